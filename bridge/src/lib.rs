@@ -1,0 +1,1 @@
+//! A durable bridge between WS-ReliableMessaging, WS-Reliability and plain SOAP.

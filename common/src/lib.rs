@@ -1,0 +1,1 @@
+//! Range sets, time and send windows shared by soapbridge's protocols.

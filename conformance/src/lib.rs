@@ -1,0 +1,1 @@
+//! Scenarios and other stacks that soapbridge is tested against.

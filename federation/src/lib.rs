@@ -1,0 +1,1 @@
+//! Durable routes between WS-RM, WS-Reliability and plain SOAP, as tower layers.

@@ -1,0 +1,1 @@
+//! The durable store of soapbridge: atomic batches and group commit.

@@ -1,0 +1,1 @@
+//! WS-Reliability 1.1: wire types and state machines without I/O.
