@@ -1,1 +1,45 @@
-//! The durable store of soapbridge: atomic batches and group commit.
+//! The durable store of soapbridge: ordered keys, atomic batches and group commit.
+//!
+//! [`Store`] is the contract, and [`MemoryStore`] stands in for a disk in tests and simulations.
+
+mod batch;
+mod commit;
+mod error;
+mod memory;
+
+use std::fmt::Debug;
+
+use bytes::Bytes;
+
+pub use crate::batch::{Batch, MAX_KEY_LEN, MAX_VALUE_LEN};
+pub use crate::commit::{Commit, Completer};
+pub use crate::error::Error;
+pub use crate::memory::MemoryStore;
+
+/// An ordered map of byte strings that changes in atomic, durable batches.
+///
+/// Reads never see data that a power cut could take back.
+pub trait Store: Debug + Send + Sync + 'static {
+    /// Returns the value of `key`, if it has one.
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Error>;
+
+    /// Returns the keys from `from` (inclusive) to `to` (exclusive), ascending, at most `limit`.
+    fn keys(&self, from: &[u8], to: &[u8], limit: usize) -> Result<Vec<Bytes>, Error>;
+
+    /// Queues `batch` at once, whether or not the returned future is polled.
+    ///
+    /// Batches apply atomically, in call order. The future resolves once the batch is synced to
+    /// disk and visible to reads; that of an empty batch resolves once all earlier ones have.
+    /// Dropping the future does not cancel the batch.
+    ///
+    /// A failing disk delays a commit but does not fail it. It fails only if the batch is over
+    /// [`MAX_KEY_LEN`] or [`MAX_VALUE_LEN`], or if the store closes first. The store does not bound
+    /// its queue: callers bound their commits in flight, and watch [`health`](Self::health).
+    fn commit(&self, batch: Batch) -> Commit;
+
+    /// Returns an error while new work should be refused: the last write or sync failed, or free
+    /// space is under the reserve. Cheap enough to call for every message.
+    ///
+    /// Commits are still taken meanwhile, so that a backlog can drain.
+    fn health(&self) -> Result<(), Error>;
+}
