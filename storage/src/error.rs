@@ -1,7 +1,7 @@
 //! What can go wrong with a store.
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::{MAX_KEY_LEN, MAX_VALUE_LEN};
@@ -87,4 +87,29 @@ pub enum Error {
     /// The store is closed. A commit that fails this way may or may not have reached the disk.
     #[error("the store is closed; open it again to see what was stored")]
     Closed,
+}
+
+impl Error {
+    pub(crate) fn io(action: &'static str, path: &Path, cause: io::Error) -> Self {
+        let path = path.to_owned();
+        match cause.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::DiskFull { path },
+            _ => Self::Io { action, path, cause: Arc::new(cause) },
+        }
+    }
+
+    pub(crate) fn damaged(file: &Path, offset: u64, reason: &'static str) -> Self {
+        Self::Damaged { file: file.to_owned(), offset, reason }
+    }
+}
+
+/// Adds the action and the path to an I/O error.
+pub(crate) trait IoContext<T> {
+    fn context(self, action: &'static str, path: &Path) -> Result<T, Error>;
+}
+
+impl<T> IoContext<T> for io::Result<T> {
+    fn context(self, action: &'static str, path: &Path) -> Result<T, Error> {
+        self.map_err(|cause| Error::io(action, path, cause))
+    }
 }

@@ -1,11 +1,31 @@
 //! The durable store of soapbridge: ordered keys, atomic batches and group commit.
 //!
-//! [`Store`] is the contract, and [`MemoryStore`] stands in for a disk in tests and simulations.
+//! [`Store`] is the contract. [`SledStore`] keeps it on a local disk, and [`MemoryStore`] stands in
+//! for a disk in tests and simulations.
+//!
+//! ```
+//! use soapbridge_storage::{Batch, SledStore, Store};
+//!
+//! # let directory = tempfile::tempdir()?;
+//! let store = SledStore::open(directory.path())?;
+//! let mut batch = Batch::new();
+//! batch.put("message/7", "<Envelope/>");
+//! batch.put("next", "8");
+//! store.commit(batch).wait()?; // or `.await`
+//!
+//! assert_eq!(store.keys(b"message/", b"message0", 10)?, ["message/7"]);
+//! store.close()?;
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
 
 mod batch;
 mod commit;
+mod disk;
 mod error;
+mod index;
+mod journal;
 mod memory;
+mod sled_store;
 
 use std::fmt::Debug;
 
@@ -15,6 +35,7 @@ pub use crate::batch::{Batch, MAX_KEY_LEN, MAX_VALUE_LEN};
 pub use crate::commit::{Commit, Completer};
 pub use crate::error::Error;
 pub use crate::memory::MemoryStore;
+pub use crate::sled_store::{Options, SledStore};
 
 /// An ordered map of byte strings that changes in atomic, durable batches.
 ///
