@@ -1,1 +1,22 @@
-//! Range sets, time and send windows shared by soapbridge's protocols.
+//! What soapbridge's two reliability protocols share: sets of message numbers, time, back-off and
+//! the send window.
+//!
+//! Nothing here reads a clock or a global source of randomness unless it is asked to, so the same
+//! code runs under a simulator.
+
+mod backoff;
+mod entropy;
+mod event;
+mod range_set;
+mod retry;
+mod time;
+mod window;
+pub mod xsd;
+
+pub use backoff::Backoff;
+pub use entropy::Entropy;
+pub use event::{Ending, Event};
+pub use range_set::RangeSet;
+pub use retry::Retry;
+pub use time::{Timestamp, earliest};
+pub use window::{Pace, Timing, Window};

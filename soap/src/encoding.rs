@@ -1,0 +1,124 @@
+//! From the bytes of an HTTP body to text: content codings, then character encodings.
+
+use std::io::Read;
+
+use bytes::Bytes;
+use bytestring::ByteString;
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use flate2::read::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
+use http::HeaderMap;
+use http::header::CONTENT_ENCODING;
+
+use crate::Error;
+use crate::xml::Excerpt;
+
+/// Undoes the `Content-Encoding`, stopping as soon as the result passes `limit` bytes.
+pub(crate) fn decompress(headers: &HeaderMap, body: Bytes, limit: usize) -> Result<Bytes, Error> {
+    if body.len() > limit {
+        return Err(Error::TooLarge(limit));
+    }
+    let Some(coding) = headers.get(CONTENT_ENCODING) else { return Ok(body) };
+    let coding = String::from_utf8_lossy(coding.as_bytes()).trim().to_ascii_lowercase();
+    let decoder: Box<dyn Read> = match coding.as_str() {
+        // Some clients put their character set here.
+        "" | "identity" | "utf-8" => return Ok(body),
+        "gzip" | "x-gzip" => Box::new(MultiGzDecoder::new(&body[..])),
+        // The standard asks for a zlib wrapper, which .NET leaves out.
+        "deflate" if has_zlib_header(&body) => Box::new(ZlibDecoder::new(&body[..])),
+        "deflate" => Box::new(DeflateDecoder::new(&body[..])),
+        other => {
+            return Err(Error::Encoding(format!(
+                "the Content-Encoding \"{}\" is not supported; use gzip, deflate or none",
+                Excerpt(other)
+            )));
+        }
+    };
+    let mut plain = Vec::new();
+    decoder
+        .take((limit as u64).saturating_add(1))
+        .read_to_end(&mut plain)
+        .map_err(|error| Error::Encoding(format!("the body is not valid {coding}: {error}")))?;
+    if plain.len() > limit { Err(Error::TooLarge(limit)) } else { Ok(plain.into()) }
+}
+
+fn has_zlib_header(body: &[u8]) -> bool {
+    matches!(*body, [a, b, ..] if a & 0x0F == 8 && u16::from_be_bytes([a, b]) % 31 == 0)
+}
+
+/// Turns a document into text, given the `charset` that its transport named, if any.
+///
+/// A byte-order mark or the zero bytes of UTF-16 decide first. Otherwise the transport's label
+/// counts, then the XML declaration's, then UTF-8. Nothing is guessed: bytes that fit no label, or
+/// fit two labels differently, are an error.
+pub fn decode_text(bytes: Bytes, charset: Option<&str>) -> Result<ByteString, Error> {
+    if let [0, 0, ..] | [_, _, 0, 0, ..] = *bytes {
+        return Err(Error::Encoding("the text looks like UTF-32; use UTF-8 or UTF-16".into()));
+    }
+    let marked = Encoding::for_bom(&bytes).or(match *bytes {
+        [_, 0, ..] => Some((UTF_16LE, 0)),
+        [0, _, ..] => Some((UTF_16BE, 0)),
+        _ => None,
+    });
+    if let Some((encoding, mark)) = marked {
+        return decode(bytes.slice(mark..), encoding);
+    }
+    if bytes.is_ascii() && !bytes.contains(&ESCAPE) {
+        return decode(bytes, UTF_8);
+    }
+
+    let transport = charset.map(lookup).transpose()?;
+    let declared = declared_encoding(&bytes).map(lookup);
+    match (transport, declared) {
+        (None, None) => decode(bytes, UTF_8),
+        (None, Some(declared)) => decode(bytes, declared?),
+        (Some(transport), Some(Ok(declared))) if transport != declared => {
+            match (decode(bytes.clone(), transport), decode(bytes, declared)) {
+                // Text in a legacy encoding is all but never valid UTF-8 by chance.
+                (Ok(text), _) if transport == UTF_8 => Ok(text),
+                (Ok(one), Ok(other)) if one != other => Err(Error::Encoding(format!(
+                    "the Content-Type says {} but the XML declaration says {}; make them agree",
+                    transport.name(),
+                    declared.name()
+                ))),
+                (Ok(text), _) | (_, Ok(text)) => Ok(text),
+                (error, _) => error,
+            }
+        }
+        (Some(transport), _) => decode(bytes, transport),
+    }
+}
+
+fn lookup(label: &str) -> Result<&'static Encoding, Error> {
+    let spelt_out = label.trim().replace("latin-", "latin").replace("Latin-", "latin");
+    let encoding = Encoding::for_label_no_replacement(spelt_out.as_bytes()).ok_or_else(|| {
+        Error::Encoding(format!("the encoding \"{}\" is unknown; use UTF-8", Excerpt(label)))
+    })?;
+    // Real UTF-16 was recognised by its bytes. The label is what a .NET string leaves behind.
+    Ok(encoding.output_encoding())
+}
+
+fn declared_encoding(bytes: &[u8]) -> Option<&str> {
+    let start = bytes.trim_ascii_start().strip_prefix(b"<?xml")?;
+    let end = start.iter().take(200).position(|&byte| byte == b'>')?;
+    let (_, after) = std::str::from_utf8(&start[..end]).ok()?.split_once("encoding")?;
+    after.split(['"', '\'']).nth(1)
+}
+
+fn decode(bytes: Bytes, encoding: &'static Encoding) -> Result<ByteString, Error> {
+    let invalid = |place: String| {
+        Error::Encoding(format!(
+            "the text is not valid {}{place}; name its encoding in the Content-Type's charset or \
+             the XML declaration",
+            encoding.name()
+        ))
+    };
+    if encoding == UTF_8 {
+        return ByteString::try_from(bytes)
+            .map_err(|error| invalid(format!(" at byte {}", error.valid_up_to())));
+    }
+    let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes);
+    text.map(|text| text.into_owned().into()).ok_or_else(|| invalid(String::new()))
+}
+
+/// ISO-2022-JP shifts with this byte and is otherwise all ASCII.
+const ESCAPE: u8 = 0x1B;

@@ -1,0 +1,131 @@
+use std::borrow::Cow;
+use std::fmt::{Display, Write};
+
+use crate::content::PROTOCOL_PREFIXES;
+use crate::xml::EscapedUri;
+use crate::{Content, Packet, Version};
+
+/// Builds an envelope from new header blocks and [`Content`].
+///
+/// Each new block declares its own namespace, so the content's prefixes keep their meaning.
+#[derive(Debug)]
+pub struct Writer<'a> {
+    content: Cow<'a, Content>,
+    prefix: Cow<'a, str>,
+    out: String,
+    has_header: bool,
+    action: Option<String>,
+}
+
+impl<'a> Writer<'a> {
+    /// An envelope with `body`, which must be XML that declares its own namespaces.
+    pub fn new(version: Version, body: String) -> Self {
+        Self::owning(Content::new(version, body))
+    }
+
+    /// An envelope around `content`.
+    pub fn carrying(content: &'a Content) -> Self {
+        Self::start(content.usable_prefix().map(Cow::Borrowed), Cow::Borrowed(content))
+    }
+
+    /// An envelope around `content`, which it keeps.
+    pub fn owning(content: Content) -> Self {
+        Self::start(
+            content.usable_prefix().map(|prefix| prefix.to_owned().into()),
+            Cow::Owned(content),
+        )
+    }
+
+    fn start(declared: Option<Cow<'a, str>>, content: Cow<'a, Content>) -> Self {
+        let mut out = String::with_capacity(content.body.len() + content.headers.len() + 2048);
+        out.push_str("<?xml version=\"1.0\" encoding=\"UTF-8\"?>");
+        let is_declared = declared.is_some();
+        let prefix = declared.unwrap_or_else(|| content.unused_prefix().into());
+        let _ = write!(out, "<{prefix}:Envelope{}", content.envelope_attributes);
+        if !is_declared {
+            let _ = write!(out, " xmlns:{prefix}=\"{}\"", content.version.namespace());
+        }
+        out.push('>');
+        Self { content, prefix, out, has_header: false, action: None }
+    }
+
+    /// The SOAP version.
+    pub fn version(&self) -> Version {
+        self.content.version
+    }
+
+    /// Sets the action that HTTP announces.
+    pub fn action(&mut self, action: &str) {
+        self.action = Some(action.to_owned());
+    }
+
+    /// Adds the header block `name` with `content`, which must be XML.
+    ///
+    /// `name` has one of the prefixes `wsa`, `wsrm`, `wsr`, `wsmc`, `netrm` and `sb`, which the
+    /// block binds to `namespace`.
+    pub fn header(&mut self, name: &str, namespace: &str, content: impl Display) {
+        self.block(name, namespace, false, content);
+    }
+
+    /// As [`header`](Self::header), marked `mustUnderstand`.
+    pub fn mandatory_header(&mut self, name: &str, namespace: &str, content: impl Display) {
+        self.block(name, namespace, true, content);
+    }
+
+    /// Adds header blocks that declare their own namespaces.
+    pub fn raw_header(&mut self, xml: impl Display) {
+        self.open_header();
+        let _ = write!(self.out, "{xml}");
+    }
+
+    pub(crate) fn block(&mut self, name: &str, uri: &str, mandatory: bool, content: impl Display) {
+        let (prefix, _) = name.split_once(':').unwrap_or_default();
+        debug_assert!(PROTOCOL_PREFIXES.contains(&prefix), "{prefix} could shadow the envelope's");
+        self.open_header();
+        self.out.extend(["<", name, " xmlns:", prefix, "=\"", uri, "\""]);
+        if mandatory {
+            self.out.extend([" ", &self.prefix, ":mustUnderstand=\"1\""]);
+        }
+        let _ = write!(self.out, ">{content}</{name}>");
+    }
+
+    fn open_header(&mut self) {
+        if !std::mem::replace(&mut self.has_header, true) {
+            self.out.extend(["<", &self.prefix, ":Header", &self.content.header_attributes, ">"]);
+        }
+    }
+
+    /// Closes the envelope and packs it with the attachments.
+    pub fn finish(mut self) -> Packet {
+        self.close();
+        let Self { content, out, action, .. } = self;
+        let version = content.version;
+        let (content_type, body) = match (&content.package, &action) {
+            (Some(package), _) => package.write(out.as_bytes(), version, action.as_deref()),
+            (None, Some(action)) if version == Version::Soap12 => {
+                let (soap, action) = (version.media_type(), EscapedUri(action));
+                (format!("{soap}; charset=utf-8; action=\"{action}\""), out.into_bytes())
+            }
+            (None, _) => (format!("{}; charset=utf-8", version.media_type()), out.into_bytes()),
+        };
+        Packet { version, content_type, action, body: body.into() }
+    }
+
+    /// Closes the envelope and returns it without the attachments.
+    pub fn into_text(mut self) -> String {
+        self.close();
+        self.out
+    }
+
+    fn close(&mut self) {
+        if !self.content.headers.is_empty() {
+            self.open_header();
+        }
+        let (p, content) = (&*self.prefix, &self.content);
+        if self.has_header {
+            self.out.extend([&content.headers, "</", p, ":Header>"]);
+        }
+        self.out.extend(["<", p, ":Body", &content.body_attributes, ">", &content.body]);
+        self.out.extend(["</", p, ":Body></", p, ":Envelope>"]);
+    }
+}

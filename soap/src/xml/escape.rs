@@ -1,0 +1,61 @@
+use std::fmt::{self, Display, Write};
+
+/// Displays text so that it stays text in XML content and in quoted attributes.
+///
+/// Characters that XML cannot hold at all become U+FFFD.
+#[derive(Clone, Copy, Debug)]
+pub struct Escaped<'a>(pub &'a str);
+
+impl Display for Escaped<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut written = 0;
+        for (at, character) in self.0.char_indices() {
+            let replacement = match character {
+                '<' => "&lt;",
+                '>' => "&gt;",
+                '&' => "&amp;",
+                '"' => "&quot;",
+                '\t' => "&#9;",
+                '\n' => "&#10;",
+                '\r' => "&#13;",
+                _ if is_xml_char(character) => continue,
+                _ => "\u{FFFD}",
+            };
+            f.write_str(&self.0[written..at])?;
+            f.write_str(replacement)?;
+            written = at + character.len_utf8();
+        }
+        f.write_str(&self.0[written..])
+    }
+}
+
+/// Displays a URI so that it can stand between quotes in an HTTP or MIME header.
+#[derive(Clone, Copy, Debug)]
+pub struct EscapedUri<'a>(pub &'a str);
+
+impl Display for EscapedUri<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.bytes().try_for_each(|byte| match byte {
+            b' '..=b'~' if byte != b'"' && byte != b'\\' => f.write_char(char::from(byte)),
+            _ => write!(f, "%{byte:02X}"),
+        })
+    }
+}
+
+/// Displays the start of a peer's text on one line, for an error message or a log.
+#[derive(Clone, Copy, Debug)]
+pub struct Excerpt<'a>(pub &'a str);
+
+impl Display for Excerpt<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut characters = self.0.chars();
+        for character in characters.by_ref().take(300) {
+            f.write_char(if character.is_control() { ' ' } else { character })?;
+        }
+        if characters.next().is_some() { f.write_str("...") } else { Ok(()) }
+    }
+}
+
+pub(super) fn is_xml_char(character: char) -> bool {
+    !matches!(character, '\0'..='\x08' | '\x0B' | '\x0C' | '\x0E'..='\x1F' | '\u{FFFE}' | '\u{FFFF}')
+}
