@@ -7,6 +7,7 @@
 mod database;
 mod page;
 mod restore;
+mod seal;
 
 use std::collections::BTreeMap;
 use std::io;
@@ -21,7 +22,7 @@ pub(crate) use self::page::Entry;
 pub(crate) use self::restore::Restore;
 use crate::Error;
 use crate::disk::Disk;
-use crate::journal::{Place, Position};
+use crate::journal::{INDEX_NAME, Journal, Place, Position};
 
 /// The latest change to each of some keys: the place of its value, or `None` for a deletion.
 pub(crate) type Changes = BTreeMap<Box<[u8]>, Option<Place>>;
@@ -112,6 +113,12 @@ impl Index {
 
     pub(crate) fn sync(&self, disk: &dyn Disk) -> Result<(), Error> {
         self.database.sync(disk)
+    }
+
+    /// Closes a synced index so that the next start can tell whether its files have changed.
+    pub(crate) fn close(self, journal: &Journal) -> Result<(), Error> {
+        drop(self.database);
+        seal::write(journal.disk(), &journal.path().join(INDEX_NAME))
     }
 
     pub(crate) fn usage(&self) -> &Usage {

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use super::database::{self, Database};
 use super::page::Cursor;
-use super::{Changes, Index, PAGE_PREFIX, SUMMARY_KEY, Summary, Usage};
+use super::{Changes, Index, PAGE_PREFIX, SUMMARY_KEY, Summary, Usage, seal};
 use crate::Error;
 use crate::journal::{INDEX_NAME, Journal, Position};
 
@@ -46,6 +46,7 @@ impl Restore<'_> {
     }
 
     fn reopen(&self) -> Result<Index, Error> {
+        seal::check_and_remove(self.journal.disk(), &self.path())?;
         let database = Database::open(&self.path(), self.cache_size)?;
         let (summary, usage) = database.run("verify", |db| self.survey(db))?;
         Ok(Index { database, summary, usage })

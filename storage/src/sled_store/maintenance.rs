@@ -116,7 +116,9 @@ impl Maintenance {
         }
         self.checkpoint()?;
         self.drop_dead_segments()?;
-        self.shared.journal.record_progress(end, self.indexed)
+        self.shared.journal.record_progress(end, self.indexed)?;
+        let index = mem::replace(&mut *self.shared.index.write(), Err(Error::Closed));
+        index?.close(&self.shared.journal)
     }
 
     /// Moves into the index everything that was committed before the call.

@@ -139,6 +139,7 @@ fn old_segments_are_checked_by_length_and_their_values_on_reading() {
 
     let flipped = files.edit(FIRST_SEGMENT, |bytes| *bytes.last_mut().unwrap() ^= 1);
     refusal(shallow(), &flipped.without("index.sled"), FIRST_SEGMENT);
+    refusal(shallow(), &flipped.edit("index.sled/db", |bytes| bytes[40] ^= 1), FIRST_SEGMENT);
     let root = flipped.write();
     let store = shallow().open(&root).unwrap();
     assert!(store.get(&key(0)).unwrap().is_some());

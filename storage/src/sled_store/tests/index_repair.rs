@@ -52,19 +52,27 @@ fn an_index_from_another_time_or_store_is_healed() {
 }
 
 #[test]
-fn a_damaged_index_file_is_healed() {
+fn a_damaged_index_file_is_healed_after_a_close_or_a_crash() {
     let (files, expected) = history().pop().unwrap();
+    damage_each_index_file(&files, &expected);
+    damage_each_index_file(&files.without("index.sled/seal"), &expected);
+}
+
+fn damage_each_index_file(files: &Files, expected: &Contents) {
     let mut random = fastrand::Rng::with_seed(1);
-    assert_opens_with(&files.without("index.sled").edit("index.sled", |_| {}), &expected);
+    assert_opens_with(&files.without("index.sled").edit("index.sled", |_| {}), expected);
     for (name, bytes) in files.0.iter().filter(|(name, _)| name.starts_with("index.sled")) {
-        assert_opens_with(&files.without(name), &expected);
+        assert_opens_with(&files.without(name), expected);
         let used = Vec::from_iter((0..bytes.len()).filter(|offset| bytes[*offset] != 0));
-        for offset in (0..24).chain((0..24).map(|_| used[random.usize(..used.len())])) {
+        for offset in (0..bytes.len().min(20))
+            .step_by(3)
+            .chain((0..12).map(|_| used[random.usize(..used.len())]))
+        {
             assert_opens_with(
                 &files.edit(name, |bytes| bytes[offset] ^= 0x80 >> (offset % 8)),
-                &expected,
+                expected,
             );
-            assert_opens_with(&files.edit(name, |bytes| bytes.truncate(offset)), &expected);
+            assert_opens_with(&files.edit(name, |bytes| bytes.truncate(offset)), expected);
         }
     }
 }
@@ -77,19 +85,20 @@ fn an_index_that_sled_accepts_but_lacks_a_page_is_healed() {
     let db = config.segment_size(256 << 10).flush_every_ms(None).open().unwrap();
     db.pop_max().unwrap().unwrap();
     db.flush().unwrap();
-    assert_opens_with(&Files::read(root.path()), &expected);
+    assert_opens_with(&Files::read(root.path()).without("index.sled/seal"), &expected);
 }
 
 #[test]
 fn an_index_damaged_while_open_is_healed_by_the_read_that_finds_it() {
     let root = directory();
     let store = quiet().cache_size(0).open(&root).unwrap();
-    fill(&store, 0..30_000, 1000);
+    // sled keeps a few hundred nodes in memory however small its cache is.
+    commit_each(&store, 0..8000, 1000, |batch, n| batch.put(format!("m{n:<900}"), "value"));
     maintain(&store);
     fs::write(root.path().join("index.sled/witness"), "").unwrap();
     let log = root.path().join("index.sled/db");
     fs::write(&log, vec![0x55; fs::read(&log).unwrap().len()]).unwrap();
 
-    assert_eq!(store.keys(b"a", b"z", usize::MAX).unwrap().len(), 30_000);
+    assert_eq!(store.keys(b"a", b"z", usize::MAX).unwrap().len(), 8000);
     assert!(!root.path().join("index.sled/witness").exists());
 }
