@@ -1,0 +1,19 @@
+#!/bin/sh
+# build.sh OUT: OUT/cxf and OUT/metro. OUT is absolute. Needs Maven and JDK 17.
+set -eu
+src=$(dirname "$0")
+out=$1
+
+for stack in cxf metro; do
+  rm -rf "$out/java-$stack"
+  mvn --batch-mode --quiet --file "$src/pom.xml" -P"$stack" -Dstack="$stack" -Dout="$out/java-$stack" \
+    resources:resources compiler:compile jar:jar dependency:copy-dependencies
+  # Runs are short, so the quick compiler and the simplest collector win.
+  cat > "$out/$stack" << END
+#!/bin/sh
+home=\$(dirname "\$0")/java-$stack
+exec java -XX:TieredStopAtLevel=1 -XX:+UseSerialGC -XX:-UsePerfData -Xms64m \\
+  -cp "\$home/peer.jar:\$home/dependency/*" peer.$stack.Main "\$@"
+END
+  chmod +x "$out/$stack"
+done

@@ -1,0 +1,101 @@
+<?xml version="1.0" encoding="UTF-8"?>
+<!-- One profile a stack: both provide JAX-WS, so they cannot share a class path.
+     build.sh sets the profile, and the properties `stack` and `out`. -->
+<project xmlns="http://maven.apache.org/POM/4.0.0">
+  <modelVersion>4.0.0</modelVersion>
+  <groupId>soapbridge</groupId>
+  <artifactId>peer</artifactId>
+  <version>1</version>
+
+  <properties>
+    <cxf.version>4.1.5</cxf.version>
+    <metro.version>4.0.5</metro.version>
+    <maven.compiler.source>17</maven.compiler.source>
+    <maven.compiler.target>17</maven.compiler.target>
+    <project.build.sourceEncoding>UTF-8</project.build.sourceEncoding>
+  </properties>
+
+  <build>
+    <directory>${out}</directory>
+    <finalName>peer</finalName>
+    <sourceDirectory>src</sourceDirectory>
+    <resources>
+      <resource><directory>resources</directory></resource>
+    </resources>
+    <plugins>
+      <plugin>
+        <artifactId>maven-compiler-plugin</artifactId>
+        <version>3.16.0</version>
+        <configuration>
+          <includes>
+            <include>peer/*.java</include>
+            <include>peer/${stack}/*.java</include>
+          </includes>
+        </configuration>
+      </plugin>
+      <plugin>
+        <artifactId>maven-dependency-plugin</artifactId>
+        <version>3.11.0</version>
+      </plugin>
+      <plugin>
+        <artifactId>maven-jar-plugin</artifactId>
+        <version>3.5.1</version>
+      </plugin>
+      <plugin>
+        <artifactId>maven-resources-plugin</artifactId>
+        <version>3.5.0</version>
+      </plugin>
+    </plugins>
+  </build>
+
+  <profiles>
+    <profile>
+      <id>cxf</id>
+      <dependencies>
+        <dependency>
+          <groupId>org.apache.cxf</groupId>
+          <artifactId>cxf-rt-ws-rm</artifactId>
+          <version>${cxf.version}</version>
+          <exclusions>
+            <!-- WS-RM runs without it, and it would pull in OpenSAML. -->
+            <exclusion>
+              <groupId>org.apache.cxf</groupId>
+              <artifactId>cxf-rt-ws-security</artifactId>
+            </exclusion>
+          </exclusions>
+        </dependency>
+        <dependency>
+          <groupId>org.apache.cxf</groupId>
+          <artifactId>cxf-rt-frontend-jaxws</artifactId>
+          <version>${cxf.version}</version>
+        </dependency>
+        <dependency>
+          <groupId>org.apache.cxf</groupId>
+          <artifactId>cxf-rt-transports-http-jetty</artifactId>
+          <version>${cxf.version}</version>
+        </dependency>
+        <dependency>
+          <groupId>org.slf4j</groupId>
+          <artifactId>slf4j-jdk14</artifactId>
+          <version>2.0.17</version>
+        </dependency>
+      </dependencies>
+    </profile>
+    <profile>
+      <id>metro</id>
+      <dependencies>
+        <dependency>
+          <groupId>org.glassfish.metro</groupId>
+          <artifactId>webservices-rt</artifactId>
+          <version>${metro.version}</version>
+        </dependency>
+        <!-- Metro's WS-RM expects an application server to supply this. -->
+        <dependency>
+          <groupId>jakarta.transaction</groupId>
+          <artifactId>jakarta.transaction-api</artifactId>
+          <version>2.0.1</version>
+        </dependency>
+      </dependencies>
+    </profile>
+  </profiles>
+</project>

@@ -1,0 +1,12 @@
+package peer;
+
+import jakarta.xml.bind.annotation.XmlType;
+
+/** The content of every request and reply. */
+@XmlType(
+    name = "Order",
+    propOrder = {"n", "text"})
+public final class Order {
+  public long n;
+  public String text;
+}

@@ -1,0 +1,34 @@
+package peer;
+
+import jakarta.jws.WebService;
+import jakarta.xml.ws.WebServiceException;
+import java.io.PrintStream;
+
+/** Reports each delivery, so that a test can see order and repeats. */
+@WebService(
+    endpointInterface = "peer.Orders",
+    targetNamespace = Orders.NAMESPACE,
+    serviceName = "OrdersService",
+    portName = "OrdersPort")
+public final class OrdersService implements Orders {
+  private final PrintStream deliveries;
+
+  OrdersService(PrintStream deliveries) {
+    this.deliveries = deliveries;
+  }
+
+  @Override
+  public void submit(Order order) {
+    deliveries.println(order.n);
+    deliveries.flush();
+  }
+
+  @Override
+  public Order echo(Order order) {
+    submit(order);
+    if ("fault".equals(order.text)) {
+      throw new WebServiceException("the order asked for a fault");
+    }
+    return order;
+  }
+}

@@ -1,0 +1,91 @@
+package peer;
+
+import jakarta.xml.ws.WebServiceException;
+import java.util.Objects;
+import java.util.Timer;
+import java.util.TimerTask;
+
+/** Sends n = 1..COUNT. Retransmission is left to the stack, which is the thing under test. */
+final class Sender {
+  private static final long STALL_MS = 30_000;
+  private static final int CREATE_TRIES = 20;
+
+  private final Source source;
+  private final Options options;
+  private final Timer watchdog = new Timer(true);
+  private TimerTask alarm;
+
+  Sender(Source source, Options options) {
+    this.source = source;
+    this.options = options;
+  }
+
+  void run() throws InterruptedException {
+    String text =
+        "abcdefghijklmnopqrstuvwxyz".repeat(options.size / 26 + 1).substring(0, options.size);
+    for (long n = 1; n <= options.count; n++) {
+      begin("sending " + n);
+      Order order = new Order();
+      order.n = n;
+      order.text = text;
+      send(order);
+    }
+    for (long n = 1; n <= options.count; n++) {
+      begin("waiting for the acknowledgement of " + n);
+      while (!source.acknowledged(n)) {
+        Thread.sleep(10);
+      }
+    }
+    begin("closing the sequence");
+    source.close();
+  }
+
+  private void send(Order order) throws InterruptedException {
+    for (int attempt = 1; ; attempt++) {
+      try {
+        call(order);
+        return;
+      } catch (WebServiceException failure) {
+        // Once it has a number the message is the stack's: another call would be a second message.
+        boolean queued = source.numbered() >= order.n;
+        if (queued ? options.echo : attempt == CREATE_TRIES) {
+          throw failure;
+        }
+        System.err.println("message " + order.n + ": " + failure);
+        if (queued) {
+          return;
+        }
+        Thread.sleep(Source.RETRANSMISSION_MS);
+      }
+    }
+  }
+
+  private void call(Order order) {
+    if (!options.echo) {
+      source.port().submit(order);
+      return;
+    }
+    Order reply = source.port().echo(order);
+    if (reply == null || reply.n != order.n || !Objects.equals(reply.text, order.text)) {
+      throw new IllegalStateException(
+          "echo " + order.n + (reply == null ? " is missing" : " differs"));
+    }
+  }
+
+  /** Both stacks retransmit for ever, so each step gets a deadline. */
+  private void begin(String step) {
+    if (alarm != null) {
+      alarm.cancel();
+      watchdog.purge();
+    }
+    alarm =
+        new TimerTask() {
+          @Override
+          public void run() {
+            System.err.println("gave up " + step);
+            Runtime.getRuntime().halt(1);
+          }
+        };
+    watchdog.schedule(alarm, STALL_MS);
+  }
+}

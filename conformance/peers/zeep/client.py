@@ -1,0 +1,61 @@
+"""A plain SOAP client of the orders service, which knows nothing of WS-RM."""
+
+import argparse
+import sys
+from typing import Any
+from urllib.parse import urlsplit
+
+from requests import PreparedRequest, RequestException, Response, Session
+from requests.exceptions import InvalidURL
+from zeep import Client
+from zeep.exceptions import Error
+from zeep.transports import Transport
+
+TIMEOUT_SECONDS = 30
+
+
+class LoopbackSession(Session):
+    """Stays on loopback, whatever the WSDL or a redirect names."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.trust_env = False  # a proxy from the environment would be another host
+
+    def send(self, request: PreparedRequest, **kwargs: Any) -> Response:
+        if urlsplit(request.url or "").hostname not in ("127.0.0.1", "localhost"):
+            raise InvalidURL(f"only 127.0.0.1 and localhost are allowed: {request.url}")
+        return super().send(request, **kwargs)
+
+
+def run(wsdl_url: str, count: int) -> None:
+    """Submit 1..count, then echo the next count numbers."""
+    transport = Transport(  # type: ignore[no-untyped-call]
+        session=LoopbackSession(),
+        timeout=TIMEOUT_SECONDS,
+        operation_timeout=TIMEOUT_SECONDS,
+    )
+    orders = Client(wsdl_url, transport=transport).service  # type: ignore[no-untyped-call]
+    for n in range(1, count + 1):
+        orders.Submit(n=n, text=f"order {n}")
+    for n in range(count + 1, 2 * count + 1):
+        text = f"order {n}"
+        reply = orders.Echo(n=n, text=text)
+        if reply is None or (reply.n, reply.text) != (n, text):
+            sys.exit(f"echo {n} came back as {reply}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="zeep", description=__doc__)
+    parser.add_argument("wsdl_url", metavar="WSDL_URL")
+    parser.add_argument("count", metavar="COUNT", type=int)
+    args = parser.parse_args()
+    if args.count < 1:
+        parser.error("COUNT must be at least 1")
+    try:
+        run(args.wsdl_url, args.count)
+    except (Error, RequestException) as error:
+        sys.exit(f"{type(error).__name__}: {error}")
+
+
+if __name__ == "__main__":
+    main()
