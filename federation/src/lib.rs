@@ -1,1 +1,57 @@
-//! Durable routes between WS-RM, WS-Reliability and plain SOAP, as tower layers.
+//! Durable, reliable SOAP messaging as tower layers.
+//!
+//! A [`Route`] takes messages at an [`Inbound`] end, keeps them in a [`Store`], and delivers them
+//! through an [`Outbound`] end. Each end speaks plain SOAP, WS-ReliableMessaging or
+//! WS-Reliability. Nothing is acknowledged before it is synced to disk, and whatever was
+//! acknowledged is delivered or kept as a [`DeadLetter`].
+//!
+//! | Layer | Wraps | Gives |
+//! |---|---|---|
+//! | [`ClientLayer`] | an HTTP client | a client whose messages survive a crash |
+//! | [`ServerLayer`] | a plain SOAP service | a reliable endpoint |
+//! | [`FederationLayer`] | an HTTP client | a bridge between any two protocols |
+//!
+//! ```no_run
+//! use std::sync::Arc;
+//!
+//! use hyper_util::{client::legacy::Client, rt::TokioExecutor};
+//! use soapbridge_federation::{ClientLayer, Outbound, Route, SledStore};
+//! use tower::{Layer, ServiceExt};
+//!
+//! # async fn send(envelope: String) -> Result<(), Box<dyn std::error::Error>> {
+//! let store = Arc::new(SledStore::open("data")?);
+//! let route = Route::new("orders").to(Outbound::wsrm("http://127.0.0.1:8080/orders".parse()?));
+//! let client = ClientLayer::open(store, route)?.layer(Client::builder(TokioExecutor::new()).build_http());
+//!
+//! let response = client.clone().oneshot(http::Request::post("/").body(envelope)?).await?;
+//! assert_eq!(response.status(), 202);
+//! # Ok(()) }
+//! ```
+
+mod config;
+mod dead_letter;
+#[doc(hidden)]
+pub mod engine;
+mod error;
+mod inbound;
+mod layer;
+mod message;
+mod outbound;
+mod status;
+
+pub use soapbridge_soap::addressing::Version as AddressingVersion;
+pub use soapbridge_soap::{Limits as MessageLimits, QName, Version as SoapVersion};
+pub use soapbridge_storage::{MemoryStore, SledStore, Store};
+pub use wsrm::{IncompleteSequenceBehavior, Version as WsrmVersion};
+
+pub use crate::config::{
+    Acknowledge, Assurance, Inbound, Limits, Operation, Outbound, Protocol, Replies, ReplyPattern,
+    Route,
+};
+pub use crate::dead_letter::DeadLetter;
+pub use crate::error::Error;
+pub use crate::layer::{
+    ClientLayer, FederationLayer, Handle, HttpService, Peer, Reliable, ReliableServer,
+    ResponseFuture, ServerLayer,
+};
+pub use crate::status::{Counters, Status};

@@ -1,0 +1,110 @@
+use std::time::Duration;
+
+use http::Uri;
+use wsrm::IncompleteSequenceBehavior;
+
+use super::{Assurance, Protocol};
+
+/// How messages come into a [`Route`](super::Route).
+#[derive(Clone, Debug, PartialEq)]
+pub struct Inbound {
+    pub(crate) protocol: Protocol,
+    pub(crate) address: Option<Uri>,
+    pub(crate) assurance: Assurance,
+    pub(crate) ordered: bool,
+    pub(crate) incomplete: Option<IncompleteSequenceBehavior>,
+    pub(crate) inactivity: Duration,
+    pub(crate) remember: Duration,
+    pub(crate) wait: Duration,
+    pub(crate) pools_lone_messages: bool,
+    pub(crate) wcf_faults: bool,
+}
+
+impl Inbound {
+    /// Plain SOAP. Messages keep the order in which they were accepted.
+    pub fn soap() -> Self {
+        Self::new(Protocol::Soap)
+    }
+
+    /// WS-ReliableMessaging, in every version.
+    pub fn wsrm() -> Self {
+        Self::new(Protocol::Wsrm)
+    }
+
+    /// WS-Reliability, with every reply pattern.
+    pub fn wsreliability() -> Self {
+        Self::new(Protocol::WsReliability)
+    }
+
+    /// The end for `protocol`.
+    pub fn new(protocol: Protocol) -> Self {
+        Self {
+            protocol,
+            address: None,
+            assurance: Assurance::ExactlyOnce,
+            ordered: true,
+            incomplete: None,
+            inactivity: DAY,
+            remember: DAY,
+            // A reliable sender asks again, so it is let go before its own time-out.
+            wait: Duration::from_secs(if protocol == Protocol::Soap { 60 } else { 10 }),
+            pools_lone_messages: false,
+            wcf_faults: false,
+        }
+    }
+
+    /// Sets the URL at which this end is reached.
+    pub fn address(self, address: Uri) -> Self {
+        Self { address: Some(address), ..self }
+    }
+
+    /// WS-RM: sets the assurance. Duplicates are dropped under all three, but under
+    /// [`AtMostOnce`](Assurance::AtMostOnce) no message waits for an earlier one.
+    pub fn assurance(self, assurance: Assurance) -> Self {
+        Self { assurance, ..self }
+    }
+
+    /// WS-RM: sets whether messages are passed on in the order of their numbers, as by default,
+    /// or as they arrive.
+    pub fn ordered(self, ordered: bool) -> Self {
+        Self { ordered, ..self }
+    }
+
+    /// WS-RM: sets what happens to held messages when a sequence ends with a gap. Those that are
+    /// not passed on become dead letters, as all do by default.
+    pub fn incomplete(self, behavior: IncompleteSequenceBehavior) -> Self {
+        Self { incomplete: Some(behavior), ..self }
+    }
+
+    /// Sets how long a sequence, or a group with no timer, may be silent before it is ended.
+    /// One day by default.
+    pub fn inactivity(self, inactivity: Duration) -> Self {
+        Self { inactivity, ..self }
+    }
+
+    /// Sets how long a plain sender's `wsa:MessageID`, a reply that cannot be acknowledged and an
+    /// ended sequence are remembered, so that a repeat gets the same answer. One day by default.
+    pub fn remember(self, remember: Duration) -> Self {
+        Self { remember, ..self }
+    }
+
+    /// Sets how long a request is kept open for its reply or delivery. By default, a minute for
+    /// plain SOAP and ten seconds for the reliable protocols, whose senders ask again.
+    pub fn wait(self, wait: Duration) -> Self {
+        Self { wait, ..self }
+    }
+
+    /// WS-Reliability: sends messages that are in no group through one shared sequence, instead
+    /// of one sequence each.
+    pub fn pool_lone_messages(self, pools_lone_messages: bool) -> Self {
+        Self { pools_lone_messages, ..self }
+    }
+
+    /// WS-RM 1.1 on SOAP 1.1: puts a fault's detail where WCF looks for it, although the
+    /// standard's schema forbids it there.
+    pub fn wcf_faults(self, wcf_faults: bool) -> Self {
+        Self { wcf_faults, ..self }
+    }
+}
+
+const DAY: Duration = Duration::from_secs(86_400);

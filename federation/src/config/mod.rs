@@ -1,0 +1,223 @@
+//! What a route is made of.
+
+mod inbound;
+mod outbound;
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use soapbridge_soap::QName;
+
+pub use inbound::Inbound;
+pub use outbound::{Outbound, ReplyPattern};
+
+use crate::Error;
+
+/// An inbound end, a durable stream of messages, and an outbound end.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Route {
+    pub(crate) name: String,
+    pub(crate) from: Inbound,
+    pub(crate) to: Outbound,
+    pub(crate) replies: Replies,
+    pub(crate) acknowledge: Acknowledge,
+    pub(crate) expiry: Option<Duration>,
+    pub(crate) limits: Limits,
+    pub(crate) allow_callbacks: Vec<String>,
+    pub(crate) operations: Vec<Operation>,
+}
+
+impl Route {
+    /// A route with plain SOAP at both ends.
+    ///
+    /// Its messages are stored under `name`, which may hold letters, digits, `-`, `_` and `.`.
+    pub fn new(name: impl Into<String>) -> Self {
+        Self {
+            name: name.into(),
+            from: Inbound::soap(),
+            to: Outbound::soap(http::Uri::default()),
+            replies: Replies::None,
+            acknowledge: Acknowledge::Stored,
+            expiry: Some(Duration::from_secs(7 * 86_400)),
+            limits: Limits::default(),
+            allow_callbacks: Vec::new(),
+            operations: Vec::new(),
+        }
+    }
+
+    /// Sets how messages come in.
+    pub fn from(self, from: Inbound) -> Self {
+        Self { from, ..self }
+    }
+
+    /// Sets how and where messages go out.
+    pub fn to(self, to: Outbound) -> Self {
+        Self { to, ..self }
+    }
+
+    /// Sets which messages wait for a reply. By default none does.
+    pub fn replies(self, replies: Replies) -> Self {
+        Self { replies, ..self }
+    }
+
+    /// Sets when a message is acknowledged. By default, once it is stored.
+    pub fn acknowledge(self, acknowledge: Acknowledge) -> Self {
+        Self { acknowledge, ..self }
+    }
+
+    /// Sets the deadline towards WS-Reliability of a message that brings none; `None` for never.
+    /// Seven days by default.
+    pub fn expiry(self, expiry: Option<Duration>) -> Self {
+        Self { expiry, ..self }
+    }
+
+    /// Sets the bounds past which the route refuses.
+    pub fn limits(self, limits: Limits) -> Self {
+        Self { limits, ..self }
+    }
+
+    /// Lets messages name `host` as the place for acknowledgements and replies. The host that a
+    /// request came from, as told by [`Peer`](crate::Peer), is always allowed.
+    pub fn allow_callbacks(mut self, host: impl Into<String>) -> Self {
+        self.allow_callbacks.push(host.into());
+        self
+    }
+
+    /// Describes one of the target's operations, for senders and targets that give no action.
+    pub fn operation(mut self, operation: Operation) -> Self {
+        self.operations.push(operation);
+        self
+    }
+
+    /// The route's name.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Checks that the settings fit together, as opening a layer does.
+    pub fn check(&self) -> Result<(), Error> {
+        let is_allowed = |c: char| c.is_alphanumeric() || "-_.".contains(c);
+        let problem = if !(1..=100).contains(&self.name.len()) || !self.name.chars().all(is_allowed)
+        {
+            "the name must be 1 to 100 letters, digits, '-', '_' or '.'"
+        } else if self.to.needs_callback() && self.callback().is_none() {
+            "the target has to call back, but no callback address is set"
+        } else {
+            return Ok(());
+        };
+        Err(Error::Config { route: self.name.clone(), problem })
+    }
+
+    /// The address at which the target reaches this route.
+    pub(crate) fn callback(&self) -> Option<String> {
+        let uri = self.to.callback.as_ref().or(self.from.address.as_ref())?;
+        Some(format!("{uri}{}{CALLBACK_QUERY}", if uri.query().is_some() { '&' } else { '?' }))
+    }
+}
+
+/// Sets the target's calls apart from the senders' messages, which come to the same listener.
+pub(crate) const CALLBACK_QUERY: &str = "callback";
+
+/// A way of carrying SOAP messages.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Protocol {
+    /// Plain SOAP over HTTP.
+    Soap,
+    /// WS-ReliableMessaging.
+    Wsrm,
+    /// WS-Reliability.
+    WsReliability,
+}
+
+/// Which messages wait for a reply, which is then stored and passed back.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Replies {
+    /// None. A reply that comes all the same becomes a dead letter.
+    #[default]
+    None,
+    /// All. Where the target gives no reply, the sender gets a bare acknowledgement.
+    All,
+    /// Those with one of these actions.
+    Actions(BTreeSet<String>),
+}
+
+/// When a sender is told that its message is safe.
+///
+/// As an extension of a plain SOAP request, it overrides the route's setting for that message.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Acknowledge {
+    /// Once the message is synced to disk here.
+    #[default]
+    Stored,
+    /// Once the target has acknowledged it as well.
+    Delivered,
+}
+
+/// How often a message may be delivered.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Assurance {
+    /// Never twice, and perhaps not at all.
+    AtMostOnce,
+    /// Always, and perhaps twice.
+    AtLeastOnce,
+    /// Always, and never twice.
+    #[default]
+    ExactlyOnce,
+}
+
+/// The bounds past which a route refuses, with a fault that names the bound.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Limits {
+    /// The bounds on one message.
+    pub message: soapbridge_soap::Limits,
+    /// Sequences and groups that are open or still have messages waiting. 100,000 by default.
+    pub sequences: usize,
+    /// Messages waiting for the target. 10,000,000 by default.
+    pub backlog: u64,
+    /// How far past a gap a message may be, to be held for ordering. 4,096 by default.
+    pub held: u64,
+    /// Requests being handled at once, past which the service is not ready. 4,096 by default.
+    pub requests: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            message: soapbridge_soap::Limits::default(),
+            sequences: 100_000,
+            backlog: 10_000_000,
+            held: 4096,
+            requests: 4096,
+        }
+    }
+}
+
+/// One of the target's operations, as its WSDL describes it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Operation {
+    pub(crate) action: String,
+    pub(crate) element: Option<QName>,
+    pub(crate) reply_action: Option<String>,
+}
+
+impl Operation {
+    /// The operation whose requests have `action`.
+    pub fn new(action: impl Into<String>) -> Self {
+        Self { action: action.into(), element: None, reply_action: None }
+    }
+
+    /// Sets the body element by which to recognise a request that has no `wsa:Action`.
+    pub fn element(self, element: QName) -> Self {
+        Self { element: Some(element), ..self }
+    }
+
+    /// Sets the action for a reply that has none.
+    pub fn reply_action(self, action: impl Into<String>) -> Self {
+        Self { reply_action: Some(action.into()), ..self }
+    }
+}

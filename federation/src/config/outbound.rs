@@ -1,0 +1,195 @@
+use std::time::Duration;
+
+use http::Uri;
+use soapbridge_common::Timing;
+use soapbridge_soap::{self as soap, addressing};
+
+use super::{Assurance, Protocol};
+
+/// How and where messages leave a [`Route`](super::Route).
+#[derive(Clone, Debug, PartialEq)]
+pub struct Outbound {
+    pub(crate) protocol: Protocol,
+    pub(crate) url: Uri,
+    pub(crate) soap: Option<soap::Version>,
+    pub(crate) addressing: Option<addressing::Version>,
+    pub(crate) version: wsrm::Version,
+    pub(crate) reply_pattern: ReplyPattern,
+    pub(crate) callback: Option<Uri>,
+    pub(crate) offer: Option<bool>,
+    pub(crate) assurance: Assurance,
+    pub(crate) ordered: bool,
+    pub(crate) window: usize,
+    pub(crate) connections: usize,
+    pub(crate) timing: Timing,
+    pub(crate) timeout: Duration,
+    pub(crate) reply_wait: Duration,
+    pub(crate) keep_alive: Duration,
+    pub(crate) idle: Duration,
+    pub(crate) max_attempts: Option<u32>,
+    pub(crate) sequence_length: Option<u64>,
+}
+
+impl Outbound {
+    /// Plain SOAP to `url`.
+    pub fn soap(url: Uri) -> Self {
+        Self::new(Protocol::Soap, url)
+    }
+
+    /// WS-ReliableMessaging to `url`.
+    pub fn wsrm(url: Uri) -> Self {
+        Self::new(Protocol::Wsrm, url)
+    }
+
+    /// WS-Reliability to `url`.
+    pub fn wsreliability(url: Uri) -> Self {
+        Self::new(Protocol::WsReliability, url)
+    }
+
+    /// The end for `protocol`, to `url`.
+    pub fn new(protocol: Protocol, url: Uri) -> Self {
+        let defaults = wsrm::SourceConfig::default();
+        Self {
+            protocol,
+            url,
+            soap: None,
+            addressing: Some(addressing::Version::V2005),
+            version: defaults.version,
+            reply_pattern: ReplyPattern::Response,
+            callback: None,
+            offer: None,
+            assurance: Assurance::ExactlyOnce,
+            ordered: true,
+            window: defaults.window,
+            connections: 256,
+            timing: defaults.timing,
+            timeout: Duration::from_secs(30),
+            reply_wait: Duration::from_secs(60),
+            keep_alive: defaults.keep_alive,
+            idle: Duration::from_secs(3600),
+            max_attempts: None,
+            sequence_length: None,
+        }
+    }
+
+    /// Converts every message to this version of SOAP. By default each keeps its own.
+    pub fn soap_version(self, version: soap::Version) -> Self {
+        Self { soap: Some(version), ..self }
+    }
+
+    /// Sets the version of WS-Addressing; 2005/08 by default. With `None`, a target that is not
+    /// WS-RM gets no addressing headers, and so no `MessageID` to recognise a repeat by.
+    pub fn addressing(self, addressing: Option<addressing::Version>) -> Self {
+        Self { addressing, ..self }
+    }
+
+    /// WS-RM: sets the version; 1.1 by default.
+    pub fn version(self, version: wsrm::Version) -> Self {
+        Self { version, ..self }
+    }
+
+    /// Sets how the target's acknowledgements come back.
+    pub fn reply_pattern(self, reply_pattern: ReplyPattern) -> Self {
+        Self { reply_pattern, ..self }
+    }
+
+    /// Sets the URL at which the target reaches the route's service; by default the inbound end's
+    /// address. With WS-Reliability's [`Poll`](ReplyPattern::Poll), setting it makes polls
+    /// asynchronous.
+    pub fn callback(self, callback: Uri) -> Self {
+        Self { callback: Some(callback), ..self }
+    }
+
+    /// WS-RM: sets whether the first `CreateSequence` offers a sequence for replies. By default it
+    /// does if the route has replies. If the target refuses one form, the other is tried.
+    pub fn offer(self, offer: bool) -> Self {
+        Self { offer: Some(offer), ..self }
+    }
+
+    /// Sets the assurance. Under [`AtMostOnce`](Assurance::AtMostOnce) nothing is sent twice, and
+    /// a message in doubt becomes a dead letter.
+    pub fn assurance(self, assurance: Assurance) -> Self {
+        Self { assurance, ..self }
+    }
+
+    /// Sets whether order is kept, as by default. Without it a plain target gets several messages
+    /// at once, and a WS-Reliability target is not asked for `MessageOrder`.
+    pub fn ordered(self, ordered: bool) -> Self {
+        Self { ordered, ..self }
+    }
+
+    /// Sets how many messages of one sequence or group may be unacknowledged; 64 by default.
+    pub fn window(self, messages: usize) -> Self {
+        Self { window: messages.max(1), ..self }
+    }
+
+    /// Sets how many requests to the target may be under way in all; 256 by default.
+    pub fn connections(self, requests: usize) -> Self {
+        Self { connections: requests.max(1), ..self }
+    }
+
+    /// Sets the first wait for an acknowledgement, which then doubles; two seconds by default.
+    pub fn resend_interval(mut self, interval: Duration) -> Self {
+        self.timing.resend_interval = interval.max(SHORTEST);
+        self
+    }
+
+    /// Sets the cap on the wait between attempts; ten seconds by default.
+    pub fn max_resend_interval(mut self, interval: Duration) -> Self {
+        self.timing.max_interval = interval.max(SHORTEST);
+        self
+    }
+
+    /// Sets how long the target gets to answer a one-way message; 30 seconds by default.
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout: timeout.max(SHORTEST), ..self }
+    }
+
+    /// Sets how long the target gets to give a reply; a minute by default.
+    pub fn reply_wait(self, reply_wait: Duration) -> Self {
+        Self { reply_wait, ..self }
+    }
+
+    /// WS-RM: sets how often an idle sequence is kept alive; every four minutes by default.
+    pub fn keep_alive(self, interval: Duration) -> Self {
+        Self { keep_alive: interval.max(SHORTEST), ..self }
+    }
+
+    /// Sets after how long with no message a sequence or group is ended; an hour by default.
+    pub fn idle(self, idle: Duration) -> Self {
+        Self { idle, ..self }
+    }
+
+    /// Makes a message a dead letter once the target has answered it with this many Receiver
+    /// faults. By default it is tried for ever, so that an outage cannot break the order.
+    pub fn max_attempts(self, attempts: u32) -> Self {
+        Self { max_attempts: Some(attempts.max(1)), ..self }
+    }
+
+    /// Goes on in a new sequence or group after this many messages. By default, only when the
+    /// protocol's numbers run out.
+    pub fn sequence_length(self, messages: u64) -> Self {
+        Self { sequence_length: Some(messages.max(1)), ..self }
+    }
+
+    pub(crate) fn needs_callback(&self) -> bool {
+        self.protocol != Protocol::Soap && self.reply_pattern == ReplyPattern::Callback
+    }
+}
+
+/// How a reliable target's acknowledgements come back.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ReplyPattern {
+    /// In the HTTP response.
+    #[default]
+    Response,
+    /// In requests from the target: WS-Reliability's Callback, or WS-RM with an addressable
+    /// `AcksTo` and `ReplyTo`.
+    Callback,
+    /// When asked for: with WS-Reliability's `PollRequest`, or with WS-MakeConnection.
+    Poll,
+}
+
+/// A timer of zero would spin.
+const SHORTEST: Duration = Duration::from_millis(1);

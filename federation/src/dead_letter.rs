@@ -1,0 +1,119 @@
+//! Messages that could not be delivered, kept with the reason.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use serde::{Deserialize, Serialize};
+use soapbridge_common::Timestamp;
+use soapbridge_soap::Writer;
+use soapbridge_storage::Store;
+
+use crate::engine::ledger::{Ledger, Table};
+use crate::error::Result;
+use crate::message::{Label, Message, Place};
+
+/// A message that could not be delivered, or a reply that nobody could be given.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct DeadLetter {
+    /// Names it among all the dead letters in a store.
+    pub id: String,
+    /// The route's name.
+    pub route: String,
+    /// Why it was not delivered.
+    pub reason: String,
+    /// When it was given up.
+    pub time: SystemTime,
+    /// Its `wsa:MessageID`.
+    pub message_id: String,
+    /// Its action.
+    pub action: Option<String>,
+    /// Whether it came from the target.
+    pub is_reply: bool,
+}
+
+impl DeadLetter {
+    /// The dead letters of the route called `route`, oldest first.
+    pub fn list(store: Arc<dyn Store>, route: &str) -> Result<Vec<Self>> {
+        list(&Ledger::new(store, route))
+    }
+
+    /// The dead letter `id` with its envelope, if there is one.
+    pub fn read(store: Arc<dyn Store>, id: &str) -> Result<Option<(Self, String)>> {
+        let Some((route, numbers)) = parse_id(id) else { return Ok(None) };
+        let ledger = Ledger::new(store, route);
+        let record = ledger.get::<(Cause, Message)>(&ledger.key(Table::DeadLetters, &numbers))?;
+        Ok(record.map(|(cause, Message { label, content, .. })| {
+            (Self::new(route, numbers, cause, label), Writer::carrying(&content).into_text())
+        }))
+    }
+
+    fn new(route: &str, numbers: [u64; 3], cause: Cause, label: Label) -> Self {
+        Self {
+            id: format_id(route, numbers),
+            route: route.to_owned(),
+            reason: cause.reason,
+            time: UNIX_EPOCH + Duration::from_millis(cause.time.as_millis()),
+            message_id: label.id,
+            action: label.action,
+            is_reply: numbers[2] == Kind::Reply as u64,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Kind {
+    Message,
+    Reply,
+}
+
+/// A record is this, then the message.
+#[derive(Serialize, Deserialize)]
+struct Cause {
+    reason: String,
+    time: Timestamp,
+}
+
+/// Stores a dead letter and returns its identifier. As that follows from the message's place, a
+/// reply that the target repeats is kept once.
+pub(crate) fn keep(
+    ledger: &mut Ledger,
+    place: Place,
+    kind: Kind,
+    message: &Message,
+    reason: &str,
+    time: Timestamp,
+) -> String {
+    let numbers = [place.stream, place.position, kind as u64];
+    let record = (Cause { reason: reason.to_owned(), time }, message);
+    ledger.put_sized(
+        ledger.key(Table::DeadLetters, &numbers),
+        &record,
+        message.content.size() + 1024,
+    );
+    format_id(ledger.route(), numbers)
+}
+
+pub(crate) fn list(ledger: &Ledger) -> Result<Vec<DeadLetter>> {
+    let mut letters = Vec::new();
+    for key in ledger.all_keys(Table::DeadLetters)? {
+        if let Some((cause, label)) = ledger.get(&key)? {
+            let numbers = [0, 1, 2].map(|index| ledger.number_in(&key, index));
+            letters.push(DeadLetter::new(ledger.route(), numbers, cause, label));
+        }
+    }
+    letters.sort_by_key(|letter| letter.time);
+    Ok(letters)
+}
+
+fn format_id(route: &str, [stream, position, kind]: [u64; 3]) -> String {
+    let suffix = if kind == Kind::Reply as u64 { "r" } else { "" };
+    format!("{route}-{stream}-{position}{suffix}")
+}
+
+fn parse_id(id: &str) -> Option<(&str, [u64; 3])> {
+    let (id, kind) = id.strip_suffix('r').map_or((id, Kind::Message), |id| (id, Kind::Reply));
+    let (id, position) = id.rsplit_once('-')?;
+    let (route, stream) = id.rsplit_once('-').filter(|(route, _)| route.len() <= 100)?;
+    Some((route, [stream.parse().ok()?, position.parse().ok()?, kind as u64]))
+}

@@ -1,0 +1,217 @@
+//! What goes into an engine and comes out of it.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::IpAddr;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::{CONTENT_TYPE, LOCATION, RETRY_AFTER};
+use http::{HeaderValue, Request, Response, StatusCode, request};
+use soapbridge_soap::xml::Excerpt;
+use soapbridge_soap::{self as soap, Envelope, Fault, Writer, addressing};
+
+use super::ledger::{Barrier, Ledger};
+use crate::config::CALLBACK_QUERY;
+use crate::{Acknowledge, Peer};
+
+/// Ties a response to the request that the engine was given.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct RequestId(pub u64);
+
+/// Ties a [`Returned`] to the request that the engine sent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ExchangeId(u64);
+
+/// A request from a sender or from the target, read.
+#[derive(Debug)]
+pub struct Incoming {
+    pub(crate) envelope: Envelope,
+    pub(crate) addressing: addressing::Headers,
+    pub(crate) peer: Option<IpAddr>,
+    pub(crate) path: String,
+    pub(crate) http_headers: Vec<(String, String)>,
+    pub(crate) acknowledge: Option<Acknowledge>,
+    pub(crate) is_callback: bool,
+}
+
+impl Incoming {
+    /// Reads a request, or gives the response that refuses it.
+    pub fn read(
+        head: &request::Parts,
+        body: Bytes,
+        limits: &soap::Limits,
+    ) -> Result<Self, Box<Response<Bytes>>> {
+        let envelope = Envelope::from_http(&head.headers, body, limits).map_err(|error| {
+            let version = match error {
+                // SOAP 1.2 asks for this, so that any SOAP node can read the fault.
+                soap::Error::VersionMismatch(_) => soap::Version::Soap11,
+                _ => soap::Version::guess(&head.headers),
+            };
+            fault_response(&error.to_fault(), version)
+        })?;
+        let addressing = addressing::Headers::read(&envelope)
+            .map_err(|fault| fault_response(&fault, envelope.version()))?;
+        let passed_on = PASSED_ON.into_iter().filter_map(|name| {
+            Some((name.to_owned(), head.headers.get(name)?.to_str().ok()?.to_owned()))
+        });
+        let query = head.uri.query().unwrap_or_default();
+        Ok(Self {
+            envelope,
+            addressing,
+            peer: head.extensions.get::<Peer>().map(Peer::ip),
+            path: head.uri.path_and_query().map_or("/", |path| path.as_str()).to_owned(),
+            http_headers: passed_on.collect(),
+            acknowledge: head.extensions.get().copied(),
+            is_callback: query.split('&').any(|pair| pair == CALLBACK_QUERY),
+        })
+    }
+
+    /// The message's SOAP version.
+    pub fn version(&self) -> soap::Version {
+        self.envelope.version()
+    }
+
+    pub(crate) fn action(&self) -> Option<&str> {
+        self.addressing.action.as_deref().or(self.envelope.http_action())
+    }
+}
+
+/// W3C trace context.
+const PASSED_ON: [&str; 2] = ["traceparent", "tracestate"];
+
+/// What came of a request that the engine sent.
+#[derive(Debug)]
+pub struct Returned(pub(crate) Came);
+
+#[derive(Debug)]
+pub(crate) enum Came {
+    /// No SOAP message and no success, described for the log.
+    Trouble(String),
+    /// The message is larger than the target takes.
+    TooLarge,
+    /// Success, with no SOAP message.
+    Empty,
+    Message(StatusCode, Box<Envelope>),
+}
+
+impl Returned {
+    /// The exchange failed for `reason`.
+    pub fn failure(reason: impl Into<String>) -> Self {
+        Self(Came::Trouble(reason.into()))
+    }
+
+    /// Reads a response.
+    pub fn read(response: Response<Bytes>, limits: &soap::Limits) -> Self {
+        let (head, body) = response.into_parts();
+        let header = |name| head.headers.get(name).and_then(|value| value.to_str().ok());
+        let status = head.status;
+        if status.is_redirection() {
+            let to = Excerpt(header(LOCATION).unwrap_or("nowhere"));
+            return Self::failure(format!(
+                "it answered {status} to {to}; redirects are not followed"
+            ));
+        }
+        if status.is_success() && body.trim_ascii().is_empty() {
+            return Self(Came::Empty);
+        }
+        let error = match Envelope::from_http(&head.headers, body.clone(), limits) {
+            Ok(envelope) => return Self(Came::Message(status, Box::new(envelope))),
+            Err(error) => error,
+        };
+        let media_type = header(CONTENT_TYPE).unwrap_or("no Content-Type").to_ascii_lowercase();
+        let start = String::from_utf8_lossy(&body[..body.len().min(400)]);
+        let is_markup = media_type.contains("html")
+            || media_type.contains("multipart")
+            || start.contains('<')
+            || head.headers.contains_key(http::header::CONTENT_ENCODING);
+        let answered = format!("it answered {status} ({})", Excerpt(&media_type));
+        match status {
+            StatusCode::PAYLOAD_TOO_LARGE => Self(Came::TooLarge),
+            // A bare "OK" is a success. A web page is more likely a login screen or an error.
+            _ if status.is_success() && !is_markup => Self(Came::Empty),
+            _ if status.is_success() && !media_type.contains("html") => {
+                Self::failure(format!("{answered}, but {error}: {}", Excerpt(start.trim())))
+            }
+            _ => Self::failure(format!("{answered}: {}", Excerpt(start.trim()))),
+        }
+    }
+}
+
+/// Something for the engine's driver to do.
+#[derive(Debug)]
+pub enum Output {
+    /// Answer a request.
+    Respond(RequestId, Response<Bytes>),
+    /// Make a request, and hand what comes of it back to the engine.
+    Send(Exchange),
+}
+
+/// A request that the engine makes.
+#[derive(Debug)]
+pub struct Exchange {
+    /// What to hand back with the result.
+    pub id: ExchangeId,
+    /// The request.
+    pub request: Request<Bytes>,
+    /// When to give it up.
+    pub timeout: Duration,
+    /// It goes to an address that a sender named, not to the target.
+    pub is_callback: bool,
+}
+
+/// Outputs, each kept back until what it depends on is on disk.
+#[derive(Debug, Default)]
+pub(crate) struct Outbox {
+    waiting: BTreeMap<Barrier, VecDeque<Output>>,
+    exchanges: u64,
+}
+
+impl Outbox {
+    pub(crate) fn respond(&mut self, after: Barrier, id: RequestId, response: Response<Bytes>) {
+        self.waiting.entry(after).or_default().push_back(Output::Respond(id, response));
+    }
+
+    pub(crate) fn send(
+        &mut self,
+        after: Barrier,
+        request: Request<Bytes>,
+        timeout: Duration,
+        is_callback: bool,
+    ) -> ExchangeId {
+        self.exchanges += 1;
+        let id = ExchangeId(self.exchanges);
+        let exchange = Exchange { id, request, timeout, is_callback };
+        self.waiting.entry(after).or_default().push_back(Output::Send(exchange));
+        id
+    }
+
+    pub(crate) fn pop(&mut self, ledger: &Ledger) -> Option<Output> {
+        let mut queue =
+            self.waiting.first_entry().filter(|queue| ledger.has_passed(*queue.key()))?;
+        let output = queue.get_mut().pop_front();
+        if queue.get().is_empty() {
+            queue.remove();
+        }
+        output
+    }
+}
+
+/// The response that carries `fault` and no header.
+pub(crate) fn fault_response(fault: &Fault, version: soap::Version) -> Response<Bytes> {
+    finish_fault(Writer::owning(fault.to_content(version)), fault)
+}
+
+pub(crate) fn finish_fault(writer: Writer<'_>, fault: &Fault) -> Response<Bytes> {
+    let status = fault.status(writer.version());
+    let mut response = writer.finish().into_response(status);
+    if status == StatusCode::SERVICE_UNAVAILABLE {
+        response.headers_mut().insert(RETRY_AFTER, HeaderValue::from_static("1"));
+    }
+    response
+}
+
+pub(crate) fn empty_response(status: StatusCode) -> Response<Bytes> {
+    let mut response = Response::new(Bytes::new());
+    *response.status_mut() = status;
+    response
+}

@@ -1,0 +1,205 @@
+//! One route's part of the store, with the changes that are not yet on disk laid over it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use soapbridge_storage::{Batch, Store};
+
+use crate::error::{Error, Result};
+
+/// The kinds of record. A key is the route's name, a zero, the table's byte, and the rest.
+#[derive(Clone, Copy, Debug)]
+#[repr(u8)]
+pub(crate) enum Table {
+    /// The next unused identifier.
+    Counter = b'c',
+    /// By stream, position and kind.
+    DeadLetters = b'd',
+    /// By session: an inbound WS-Reliability group.
+    Groups = b'g',
+    /// By stream: the outbound sequence or group.
+    Legs = b'l',
+    /// By stream and position.
+    Messages = b'm',
+    /// By stream and position: a reply on its way to a plain sender's `ReplyTo`.
+    Parcels = b'p',
+    /// By session: an inbound WS-RM sequence.
+    Sequences = b'q',
+    /// By session and request number: a reply that a WS-RM source may ask for again.
+    Replies = b'r',
+    /// By stream.
+    Streams = b's',
+    /// By topic and name.
+    Memos = b'w',
+    /// By time, topic and name.
+    MemoExpiry = b'x',
+}
+
+/// Names a commit. Whatever depends on the commit waits until it is on disk.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Barrier(u64);
+
+type Changes = BTreeMap<Bytes, Option<Bytes>>;
+
+#[derive(Debug)]
+pub(crate) struct Ledger {
+    store: Arc<dyn Store>,
+    route: String,
+    /// Changes for the next commit. Those to one key replace each other.
+    open: Changes,
+    /// The commit under way. There is never more than one, so that work gathers behind it.
+    syncing: Option<Changes>,
+    /// How many commits are on disk.
+    synced: u64,
+    is_dirty: bool,
+    is_awaited: bool,
+}
+
+impl Ledger {
+    pub(crate) fn new(store: Arc<dyn Store>, route: &str) -> Self {
+        let (route, open) = (route.to_owned(), Changes::new());
+        Self { store, route, open, syncing: None, synced: 0, is_dirty: false, is_awaited: false }
+    }
+
+    pub(crate) fn key(&self, table: Table, numbers: &[u64]) -> Bytes {
+        self.named_key(table, numbers, &[])
+    }
+
+    pub(crate) fn named_key(&self, table: Table, numbers: &[u64], name: &[u8]) -> Bytes {
+        let mut key = Vec::with_capacity(self.route.len() + 2 + numbers.len() * 8 + name.len());
+        key.extend_from_slice(self.route.as_bytes());
+        key.extend_from_slice(&[0, table as u8]);
+        numbers.iter().for_each(|number| key.extend_from_slice(&number.to_be_bytes()));
+        key.extend_from_slice(name);
+        key.into()
+    }
+
+    /// The number at `index` in one of this route's keys.
+    pub(crate) fn number_in(&self, key: &[u8], index: usize) -> u64 {
+        self.rest_of(key, index).first_chunk().map_or(0, |bytes| u64::from_be_bytes(*bytes))
+    }
+
+    /// What follows the first `count` numbers in one of this route's keys.
+    pub(crate) fn rest_of<'a>(&self, key: &'a [u8], count: usize) -> &'a [u8] {
+        key.get(self.route.len() + 2 + count * 8..).unwrap_or_default()
+    }
+
+    /// Reads a record, or as much of its start as `T` describes.
+    pub(crate) fn get<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>> {
+        let value = match self.layers().rev().find_map(|changes| changes.get(key)) {
+            Some(change) => change.clone(),
+            None => self.store.get(key)?,
+        };
+        value.map(|value| postcard::from_bytes(&value).map_err(|_| self.unreadable())).transpose()
+    }
+
+    /// Reads a record that other records say exists.
+    pub(crate) fn require<T: DeserializeOwned>(&self, key: &[u8]) -> Result<T> {
+        self.get(key)?.ok_or_else(|| self.unreadable())
+    }
+
+    /// Up to `limit` keys from `from` on, and before `to`.
+    pub(crate) fn keys(&self, from: &Bytes, to: &Bytes, limit: usize) -> Result<Vec<Bytes>> {
+        let changes = || self.layers().flat_map(|changes| changes.range(from.clone()..to.clone()));
+        let deleted = changes().filter(|(_, value)| value.is_none()).count();
+        let mut keys =
+            BTreeSet::from_iter(self.store.keys(from, to, limit.saturating_add(deleted))?);
+        for (key, value) in changes() {
+            match value {
+                Some(_) => keys.insert(key.clone()),
+                None => keys.remove(key),
+            };
+        }
+        Ok(keys.into_iter().take(limit).collect())
+    }
+
+    /// All keys in `table`.
+    pub(crate) fn all_keys(&self, table: Table) -> Result<Vec<Bytes>> {
+        self.keys(&self.key(table, &[]), &self.key(table, &[u64::MAX]), usize::MAX)
+    }
+
+    /// All records in a `table` whose keys are one number.
+    pub(crate) fn load<T: DeserializeOwned>(&self, table: Table) -> Result<Vec<(u64, T)>> {
+        let record = |key: &Bytes| Ok((self.number_in(key, 0), self.require(key)?));
+        self.all_keys(table)?.iter().map(record).collect()
+    }
+
+    pub(crate) fn put(&mut self, key: Bytes, record: &impl Serialize) {
+        self.put_sized(key, record, 0);
+    }
+
+    /// As [`put`](Self::put), for a record with about `size` bytes of content.
+    pub(crate) fn put_sized(&mut self, key: Bytes, record: &impl Serialize, size: usize) {
+        let value = postcard::to_extend(record, Vec::with_capacity(size + 384))
+            .expect("records hold only what postcard can write, and are written to memory");
+        self.open.insert(key, Some(value.into()));
+        self.touch();
+    }
+
+    pub(crate) fn delete(&mut self, key: Bytes) {
+        self.open.insert(key, None);
+        self.touch();
+    }
+
+    /// Notes a change that will be written just before the next commit.
+    pub(crate) fn touch(&mut self) {
+        self.is_dirty = true;
+    }
+
+    /// The commit after which everything changed so far is on disk. Asking hurries it.
+    pub(crate) fn barrier(&mut self) -> Barrier {
+        self.is_awaited |= self.is_dirty;
+        Barrier(self.synced + u64::from(self.syncing.is_some()) + u64::from(self.is_dirty))
+    }
+
+    pub(crate) fn has_passed(&self, barrier: Barrier) -> bool {
+        barrier.0 <= self.synced
+    }
+
+    /// Whether there are changes, and no commit is under way.
+    pub(crate) fn can_commit(&self) -> bool {
+        self.is_dirty && self.syncing.is_none()
+    }
+
+    /// Whether something waits for the next commit.
+    pub(crate) fn is_awaited(&self) -> bool {
+        self.is_awaited
+    }
+
+    pub(crate) fn start_commit(&mut self) -> Batch {
+        let mut batch = Batch::new();
+        for (key, value) in &self.open {
+            match value {
+                Some(value) => batch.put(key.clone(), value.clone()),
+                None => batch.delete(key.clone()),
+            };
+        }
+        self.syncing = Some(std::mem::take(&mut self.open));
+        (self.is_dirty, self.is_awaited) = (false, false);
+        batch
+    }
+
+    pub(crate) fn finish_commit(&mut self) {
+        self.synced += u64::from(self.syncing.take().is_some());
+    }
+
+    pub(crate) fn health(&self) -> Result<()> {
+        Ok(self.store.health()?)
+    }
+
+    pub(crate) fn route(&self) -> &str {
+        &self.route
+    }
+
+    /// Oldest first.
+    fn layers(&self) -> impl DoubleEndedIterator<Item = &Changes> {
+        self.syncing.iter().chain([&self.open])
+    }
+
+    fn unreadable(&self) -> Error {
+        Error::Record(self.route.clone())
+    }
+}

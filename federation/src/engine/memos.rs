@@ -1,0 +1,105 @@
+//! Records that are needed only to recognise a repeat, and only for a time. They stay on disk, so
+//! their number costs no memory.
+
+use std::time::Duration;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use sha2::{Digest, Sha256};
+use soapbridge_common::{Timestamp, earliest};
+
+use super::ledger::{Ledger, Table};
+use crate::error::Result;
+
+#[derive(Clone, Copy, Debug)]
+#[repr(u8)]
+pub(crate) enum Topic {
+    /// A plain sender's `MessageID`.
+    MessageId = b'i',
+    /// A WS-Reliability group that has closed.
+    Group = b'g',
+    /// The outcome of a WS-Reliability message.
+    GroupOutcome = b'o',
+    /// A WS-RM sequence that has ended.
+    Sequence = b'q',
+}
+
+#[derive(Debug)]
+pub(crate) struct Memos {
+    next_sweep: Option<Timestamp>,
+}
+
+impl Memos {
+    pub(crate) fn open(now: Timestamp) -> Self {
+        Self { next_sweep: Some(now) }
+    }
+
+    pub(crate) fn put(
+        &mut self,
+        ledger: &mut Ledger,
+        topic: Topic,
+        name: &str,
+        memo: &impl Serialize,
+        until: Timestamp,
+    ) {
+        let name = short_name(topic, name);
+        ledger.put(ledger.named_key(Table::Memos, &[], &name), &(until, memo));
+        ledger.put(ledger.named_key(Table::MemoExpiry, &[until.as_millis()], &name), &());
+        self.next_sweep = earliest([self.next_sweep, Some(until + SWEEP_INTERVAL)]);
+    }
+
+    pub(crate) fn get<T: DeserializeOwned>(
+        ledger: &Ledger,
+        topic: Topic,
+        name: &str,
+        now: Timestamp,
+    ) -> Result<Option<T>> {
+        let key = ledger.named_key(Table::Memos, &[], &short_name(topic, name));
+        let memo = ledger.get::<(Timestamp, T)>(&key)?;
+        Ok(memo.filter(|(until, _)| now < *until).map(|(_, memo)| memo))
+    }
+
+    pub(crate) fn delete(ledger: &mut Ledger, topic: Topic, name: &str, until: Timestamp) {
+        let name = short_name(topic, name);
+        ledger.delete(ledger.named_key(Table::Memos, &[], &name));
+        ledger.delete(ledger.named_key(Table::MemoExpiry, &[until.as_millis()], &name));
+    }
+
+    pub(crate) fn poll_timeout(&self) -> Option<Timestamp> {
+        self.next_sweep
+    }
+
+    /// Deletes a bounded number of the memos whose time is up.
+    pub(crate) fn sweep(&mut self, ledger: &mut Ledger, now: Timestamp) -> Result<()> {
+        if self.next_sweep.take_if(|at| *at <= now).is_none() {
+            return Ok(());
+        }
+        let all = (ledger.key(Table::MemoExpiry, &[]), ledger.key(Table::MemoExpiry, &[u64::MAX]));
+        for entry in ledger.keys(&all.0, &all.1, SWEPT_AT_ONCE)? {
+            let until = Timestamp::from_millis(ledger.number_in(&entry, 0));
+            if until > now {
+                self.next_sweep = Some(until + SWEEP_INTERVAL);
+                break;
+            }
+            let key = ledger.named_key(Table::Memos, &[], ledger.rest_of(&entry, 1));
+            // A memo that was written again has a later entry.
+            if ledger.get::<Timestamp>(&key)?.is_some_and(|until| until <= now) {
+                ledger.delete(key);
+            }
+            ledger.delete(entry);
+            self.next_sweep = Some(now + Duration::from_millis(5));
+        }
+        Ok(())
+    }
+}
+
+/// Peers choose the names, and may make them longer than a key can be.
+fn short_name(topic: Topic, name: &str) -> Vec<u8> {
+    match name.len() {
+        ..=128 => [&[topic as u8, 0], name.as_bytes()].concat(),
+        _ => [&[topic as u8, 1], &Sha256::digest(name)[..]].concat(),
+    }
+}
+
+const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+const SWEPT_AT_ONCE: usize = 512;

@@ -1,0 +1,213 @@
+//! A whole route as one state machine, with no clock, socket or thread.
+//!
+//! The tower layers drive it on tokio, and the simulator on virtual time. It is public for the
+//! simulator alone, and no part of the stable interface.
+//!
+//! One rule makes it safe: every response that promises something, and every send under a new
+//! number, waits until the changes made before it are on disk. So after any error the driver may
+//! simply drop the engine and open a new one, as after a crash.
+
+pub(crate) mod core;
+pub(crate) mod io;
+pub(crate) mod ledger;
+pub(crate) mod memos;
+pub(crate) mod streams;
+pub(crate) mod timers;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use soapbridge_common::{Entropy, Timestamp, earliest};
+use soapbridge_storage::{Batch, Store};
+
+pub use self::io::{Exchange, ExchangeId, Incoming, Output, RequestId, Returned};
+
+use self::core::Core;
+use self::ledger::Ledger;
+use self::memos::Memos;
+use self::streams::{Streams, label_at};
+use crate::error::Result;
+use crate::inbound::Entrance;
+use crate::message::Place;
+use crate::outbound::Exit;
+use crate::{Route, Status, dead_letter};
+
+/// One route.
+///
+/// After any input, call [`advance`](Self::advance), then [`poll_commit`](Self::poll_commit) and
+/// [`poll_output`](Self::poll_output); and do so again at [`poll_timeout`](Self::poll_timeout).
+#[derive(Debug)]
+pub struct Engine {
+    core: Core,
+    entrance: Entrance,
+    exit: Exit,
+    /// When changes that nothing waits for are committed all the same.
+    commit_by: Option<Timestamp>,
+}
+
+impl Engine {
+    /// Takes up the route where its records in `store` leave off.
+    pub fn open(
+        route: Arc<Route>,
+        store: Arc<dyn Store>,
+        entropy: Entropy,
+        now: Timestamp,
+    ) -> Result<Self> {
+        route.check()?;
+        let ledger = Ledger::new(store, &route.name);
+        let mut core = Core {
+            streams: Streams::open(&ledger)?,
+            memos: Memos::open(now),
+            outbox: Default::default(),
+            counters: Default::default(),
+            outcomes: VecDeque::new(),
+            is_draining: false,
+            warnings: Default::default(),
+            route,
+            ledger,
+            entropy,
+            now,
+        };
+        Ok(Self {
+            entrance: Entrance::open(&mut core)?,
+            exit: Exit::open(&mut core)?,
+            core,
+            commit_by: None,
+        })
+    }
+
+    /// Takes a request, which gets exactly one [`Output::Respond`].
+    pub fn handle_request(
+        &mut self,
+        id: RequestId,
+        incoming: Incoming,
+        now: Timestamp,
+    ) -> Result<()> {
+        self.core.now = now;
+        match incoming.is_callback {
+            true => self.exit.handle_callback(&mut self.core, id, &incoming),
+            false => self.entrance.handle_request(&mut self.core, id, incoming),
+        }
+    }
+
+    /// Takes what came of an [`Output::Send`].
+    pub fn handle_returned(
+        &mut self,
+        id: ExchangeId,
+        returned: Returned,
+        now: Timestamp,
+    ) -> Result<()> {
+        self.core.now = now;
+        match self.exit.owns(id) {
+            true => self.exit.handle_returned(&mut self.core, id, returned.0),
+            false => self.entrance.handle_returned(&mut self.core, id, returned.0),
+        }
+    }
+
+    /// Does all that the input so far and the time call for.
+    pub fn advance(&mut self, now: Timestamp) -> Result<()> {
+        let core = &mut self.core;
+        core.now = now;
+        core.memos.sweep(&mut core.ledger, now)?;
+        self.entrance.advance(core)?;
+        self.exit.advance(core)?;
+        // An outcome must reach the inbound end in the commit that deletes its message.
+        while !core.outcomes.is_empty() {
+            self.entrance.advance(core)?;
+            self.exit.advance(core)?;
+        }
+        if core.ledger.can_commit() {
+            self.commit_by.get_or_insert(now + UNHURRIED_COMMIT);
+        }
+        Ok(())
+    }
+
+    /// The changes to commit now. Call [`handle_committed`](Self::handle_committed) once they are
+    /// on disk; until then there are no more.
+    pub fn poll_commit(&mut self) -> Option<Batch> {
+        let core = &mut self.core;
+        let is_due = core.ledger.is_awaited() || self.commit_by.is_some_and(|at| at <= core.now);
+        if !is_due || !core.ledger.can_commit() {
+            return None;
+        }
+        self.commit_by = None;
+        self.entrance.save(&mut core.ledger);
+        self.exit.save(&mut core.ledger);
+        core.streams.save(&mut core.ledger);
+        Some(core.ledger.start_commit())
+    }
+
+    /// The last batch is on disk.
+    pub fn handle_committed(&mut self) {
+        self.core.ledger.finish_commit();
+    }
+
+    /// The next thing to do.
+    pub fn poll_output(&mut self) -> Option<Output> {
+        self.core.outbox.pop(&self.core.ledger)
+    }
+
+    /// When to call [`advance`](Self::advance) if nothing else happens.
+    pub fn poll_timeout(&self) -> Option<Timestamp> {
+        let memos = self.core.memos.poll_timeout();
+        earliest([self.commit_by, memos, self.entrance.poll_timeout(), self.exit.poll_timeout()])
+    }
+
+    /// Makes the next [`poll_commit`](Self::poll_commit) give whatever has changed.
+    pub fn hurry(&mut self) {
+        self.core.ledger.barrier();
+    }
+
+    /// Refuses new messages from now on. With `end`, also ends the outbound sequences and groups
+    /// once they are through.
+    pub fn drain(&mut self, end: bool) {
+        self.core.is_draining = true;
+        if end {
+            self.exit.end_all();
+        }
+    }
+
+    /// Whether a drain has nothing left to wait for.
+    pub fn is_drained(&self) -> bool {
+        self.core.streams.backlog() == 0 && self.exit.is_quiet()
+    }
+
+    /// Whether the target has failed several times since it last answered.
+    pub fn is_stuck(&self) -> bool {
+        self.exit.is_stuck()
+    }
+
+    /// Whether the backlog has reached its limit.
+    pub fn is_full(&self) -> bool {
+        self.core.streams.backlog() >= self.core.route.limits.backlog
+    }
+
+    /// How the route is doing.
+    pub fn status(&self) -> Result<Status> {
+        let core = &self.core;
+        let mut oldest = None;
+        for (id, stream) in core.streams.iter() {
+            if let Some(position) = stream.next_waiting(0) {
+                let label = label_at(&core.ledger, Place { stream: id, position })?;
+                oldest = earliest([oldest, Some(label.accepted_at)]);
+            }
+        }
+        Ok(Status {
+            backlog: core.streams.backlog(),
+            oldest: oldest.map(|at| core.now.since(at)),
+            inbound_sequences: self.entrance.session_count(),
+            outbound_sequences: self.exit.leg_count(),
+            last_error: self.exit.last_error().map(Into::into),
+            counters: core.counters,
+        })
+    }
+
+    /// The route's dead letters, without their messages.
+    pub fn dead_letters(&self) -> Result<Vec<crate::DeadLetter>> {
+        dead_letter::list(&self.core.ledger)
+    }
+}
+
+/// A delivery that is recorded late costs at worst a resend, which the target recognises.
+const UNHURRIED_COMMIT: Duration = Duration::from_millis(20);

@@ -1,0 +1,190 @@
+//! The durable queues between a route's ends.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+use soapbridge_common::{RangeSet, Timestamp};
+
+use super::ledger::{Ledger, Table};
+use crate::error::Result;
+use crate::message::{Label, Message, Place};
+
+/// The stream of all messages that came in no sequence or group. It never ends.
+pub(crate) const SHARED: u64 = 0;
+
+/// Messages in the order of their delivery, at positions from 0.
+///
+/// A message that waits behind a gap is stored at its final position, past the tail, so that
+/// releasing it writes nothing but the tail.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Stream {
+    /// The first position that is not released to the outbound end.
+    pub(crate) tail: u64,
+    /// Positions whose message was delivered or became a dead letter.
+    pub(crate) settled: RangeSet,
+    /// The tail will not move again.
+    pub(crate) has_ended: bool,
+    /// When the inbound sequence or group expires.
+    pub(crate) expires: Option<Timestamp>,
+    /// It is one message that was in no group.
+    pub(crate) is_lone: bool,
+}
+
+impl Stream {
+    /// The first message from `position` on that waits for the target.
+    pub(crate) fn next_waiting(&self, position: u64) -> Option<u64> {
+        Some(self.settled.next_missing(position)).filter(|&next| next < self.tail)
+    }
+
+    pub(crate) fn backlog(&self) -> u64 {
+        self.tail.saturating_sub(self.settled.len())
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Streams {
+    streams: BTreeMap<u64, Stream>,
+    next_id: u64,
+    backlog: u64,
+    unsaved: BTreeSet<u64>,
+    /// Streams that the outbound end has to look at.
+    changed: BTreeSet<u64>,
+}
+
+impl Streams {
+    pub(crate) fn open(ledger: &Ledger) -> Result<Self> {
+        let streams = BTreeMap::<u64, Stream>::from_iter(ledger.load(Table::Streams)?);
+        Ok(Self {
+            next_id: ledger.get(&ledger.key(Table::Counter, &[]))?.unwrap_or(SHARED + 1),
+            backlog: streams.values().map(Stream::backlog).sum(),
+            unsaved: BTreeSet::new(),
+            changed: streams.keys().copied().collect(),
+            streams,
+        })
+    }
+
+    /// An identifier for a stream or a session, which the route has never used.
+    pub(crate) fn new_id(&mut self, ledger: &mut Ledger) -> u64 {
+        self.next_id += 1;
+        ledger.put(ledger.key(Table::Counter, &[]), &self.next_id);
+        self.next_id - 1
+    }
+
+    pub(crate) fn get(&self, id: u64) -> Option<&Stream> {
+        self.streams.get(&id)
+    }
+
+    /// The stream `id` for changing. It is made if it does not exist.
+    pub(crate) fn edit(&mut self, ledger: &mut Ledger, id: u64) -> &mut Stream {
+        ledger.touch();
+        self.unsaved.insert(id);
+        self.changed.insert(id);
+        self.streams.entry(id).or_default()
+    }
+
+    /// Stores `message` at `ahead` places past the tail.
+    pub(crate) fn hold(
+        &mut self,
+        ledger: &mut Ledger,
+        id: u64,
+        ahead: u64,
+        message: &Message,
+    ) -> Place {
+        let place = Place { stream: id, position: self.edit(ledger, id).tail + ahead };
+        ledger.put_sized(key(ledger, place), message, message.content.size() + 512);
+        place
+    }
+
+    /// Moves the tail over `count` messages that were held.
+    pub(crate) fn release(&mut self, ledger: &mut Ledger, id: u64, count: u64) {
+        if count > 0 {
+            self.edit(ledger, id).tail += count;
+            self.backlog += count;
+        }
+    }
+
+    pub(crate) fn push(&mut self, ledger: &mut Ledger, id: u64, message: &Message) -> Place {
+        let place = self.hold(ledger, id, 0, message);
+        self.release(ledger, id, 1);
+        place
+    }
+
+    /// The places of the messages that are held.
+    pub(crate) fn held(&self, ledger: &Ledger, id: u64) -> Result<Vec<Place>> {
+        let place = |position| Place { stream: id, position };
+        let Some(stream) = self.get(id) else { return Ok(Vec::new()) };
+        let keys = ledger.keys(
+            &key(ledger, place(stream.tail)),
+            &key(ledger, place(u64::MAX)),
+            usize::MAX,
+        )?;
+        Ok(keys.iter().map(|key| place(ledger.number_in(key, 1))).collect())
+    }
+
+    /// Releases the messages at `held`, and passes over the gaps between them.
+    pub(crate) fn release_past_gaps(&mut self, ledger: &mut Ledger, held: &[Place]) {
+        for place in held {
+            let stream = self.edit(ledger, place.stream);
+            if stream.tail < place.position {
+                stream.settled.insert_range(stream.tail..=place.position - 1);
+            }
+            stream.tail = place.position + 1;
+            self.backlog += 1;
+        }
+    }
+
+    /// Deletes the message at `place`, which is released or held.
+    pub(crate) fn settle(&mut self, ledger: &mut Ledger, place: Place) {
+        ledger.delete(key(ledger, place));
+        if let Some(stream) = self.streams.get_mut(&place.stream)
+            && stream.next_waiting(place.position) == Some(place.position)
+        {
+            stream.settled.insert(place.position);
+            self.backlog -= 1;
+            self.unsaved.insert(place.stream);
+        }
+    }
+
+    pub(crate) fn remove(&mut self, ledger: &mut Ledger, id: u64) {
+        self.streams.remove(&id);
+        ledger.delete(ledger.key(Table::Streams, &[id]));
+    }
+
+    pub(crate) fn take_changed(&mut self) -> BTreeSet<u64> {
+        std::mem::take(&mut self.changed)
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (u64, &Stream)> {
+        self.streams.iter().map(|(&id, stream)| (id, stream))
+    }
+
+    /// How many streams came from a sequence or group.
+    pub(crate) fn count(&self) -> usize {
+        self.streams.len() - usize::from(self.streams.contains_key(&SHARED))
+    }
+
+    /// How many messages wait for the target.
+    pub(crate) fn backlog(&self) -> u64 {
+        self.backlog
+    }
+
+    pub(crate) fn save(&mut self, ledger: &mut Ledger) {
+        for id in std::mem::take(&mut self.unsaved) {
+            if let Some(stream) = self.streams.get(&id) {
+                ledger.put(ledger.key(Table::Streams, &[id]), stream);
+            }
+        }
+    }
+}
+
+pub(crate) fn message_at(ledger: &Ledger, place: Place) -> Result<Message> {
+    ledger.require(&key(ledger, place))
+}
+
+pub(crate) fn label_at(ledger: &Ledger, place: Place) -> Result<Label> {
+    ledger.require(&key(ledger, place))
+}
+
+fn key(ledger: &Ledger, place: Place) -> bytes::Bytes {
+    ledger.key(Table::Messages, &[place.stream, place.position])
+}

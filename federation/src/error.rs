@@ -1,0 +1,29 @@
+/// Why a route cannot be opened or asked.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The route's settings do not fit together.
+    #[error("route \"{route}\": {problem}")]
+    Config {
+        /// The route's name.
+        route: String,
+        /// What is wrong.
+        problem: &'static str,
+    },
+    /// Another layer in this process has the route open in the same store.
+    #[error("route \"{0}\" is already open in this store; give each layer a name of its own")]
+    InUse(String),
+    /// The store failed.
+    #[error(transparent)]
+    Store(#[from] soapbridge_storage::Error),
+    /// A stored record is not in a form that this release reads.
+    #[error(
+        "a record of route \"{0}\" cannot be read; open the store with the release that wrote it"
+    )]
+    Record(String),
+    /// The route was shut down, or is waiting for its store to recover.
+    #[error("the route is not running")]
+    Stopped,
+}
+
+pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;

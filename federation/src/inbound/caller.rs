@@ -1,0 +1,111 @@
+use std::net::IpAddr;
+
+use bytes::Bytes;
+use http::{Response, StatusCode};
+use soapbridge_soap::addressing::{self, EndpointReference, Headers, RelatesTo};
+use soapbridge_soap::{self as soap, Content, Fault, Writer};
+
+use crate::engine::core::Core;
+use crate::engine::io::{Incoming, RequestId, empty_response, finish_fault};
+use crate::message::Reply;
+
+/// A request that is still to be answered. Answering uses it up.
+#[derive(Debug)]
+pub(super) struct Caller {
+    request: RequestId,
+    pub(super) soap: soap::Version,
+    pub(super) addressing: Option<addressing::Version>,
+    pub(super) message_id: Option<String>,
+    pub(super) reply_to: Option<EndpointReference>,
+    pub(super) peer: Option<IpAddr>,
+}
+
+impl Caller {
+    pub(super) fn new(request: RequestId, incoming: &Incoming) -> Self {
+        Self {
+            request,
+            soap: incoming.envelope.version(),
+            addressing: incoming.addressing.version,
+            message_id: incoming.addressing.message_id.clone(),
+            reply_to: incoming.addressing.reply_to.clone(),
+            peer: incoming.peer,
+        }
+    }
+
+    /// The addressing headers of a response with `action`; none if the request had none.
+    pub(super) fn headers(&self, action: Option<String>) -> Headers {
+        let to = self.reply_to.as_ref().filter(|to| to.is_anonymous());
+        response_headers(self.addressing, action, self.message_id.as_deref(), to)
+    }
+
+    /// Answers once everything changed so far is on disk.
+    pub(super) fn respond(self, core: &mut Core, response: Response<Bytes>) {
+        core.respond(self.request, response);
+    }
+
+    pub(super) fn respond_empty(self, core: &mut Core, status: StatusCode) {
+        self.respond(core, empty_response(status));
+    }
+
+    /// Answers with `reply`, and the protocol headers that `add_headers` writes.
+    pub(super) fn respond_with(
+        self,
+        core: &mut Core,
+        reply: &Reply,
+        add_headers: impl FnOnce(&mut Writer<'_>),
+    ) {
+        let mut headers = self.headers(reply.action.clone());
+        headers.message_id = Some(reply.id.clone());
+        let content = converted(reply, self.soap);
+        let mut writer = Writer::carrying(&content);
+        headers.write(&mut writer, false);
+        add_headers(&mut writer);
+        self.respond(core, writer.finish().into_response(status_of(&content)));
+    }
+
+    /// Answers at once with a fault that says nothing about stored state.
+    pub(super) fn refuse(self, core: &mut Core, fault: &Fault) {
+        let writer = self.fault_writer(fault);
+        core.respond_at_once(self.request, finish_fault(writer, fault));
+    }
+
+    /// Answers at once with a response that says nothing about stored state.
+    pub(super) fn respond_at_once(self, core: &mut Core, response: Response<Bytes>) {
+        core.respond_at_once(self.request, response);
+    }
+
+    /// The message for `fault`, to which protocol headers can be added.
+    pub(super) fn fault_writer(&self, fault: &Fault) -> Writer<'static> {
+        let mut writer = Writer::owning(fault.to_content(self.soap));
+        self.headers(None).write(&mut writer, false);
+        writer
+    }
+}
+
+/// The headers of a message that answers the request `relates_to`. With no `action` it is a fault.
+pub(super) fn response_headers(
+    version: Option<addressing::Version>,
+    action: Option<String>,
+    relates_to: Option<&str>,
+    to: Option<&EndpointReference>,
+) -> Headers {
+    let Some(version) = version else { return Headers::default() };
+    let mut headers = Headers::new(version);
+    headers.action = action.or_else(|| Some(version.fault_action().to_owned()));
+    headers.relates_to.extend(relates_to.map(RelatesTo::reply));
+    // Only 2004/08 requires `To` where it is the anonymous address.
+    let is_required = version == addressing::Version::V2004;
+    headers.to =
+        to.cloned().or_else(|| is_required.then(|| EndpointReference::new(version.anonymous())));
+    headers
+}
+
+/// The reply's content in the version that its caller speaks.
+pub(super) fn converted(reply: &Reply, version: soap::Version) -> std::borrow::Cow<'_, Content> {
+    // Stored content was checked on its way in, so it converts. If not, it is better sent as it is.
+    reply.content.to_version(version).unwrap_or(std::borrow::Cow::Borrowed(&reply.content))
+}
+
+pub(super) fn status_of(content: &Content) -> StatusCode {
+    content.fault().map_or(StatusCode::OK, |fault| fault.status(content.version()))
+}

@@ -1,0 +1,111 @@
+//! From a request to a neutral message.
+
+use soapbridge_common::Timestamp;
+use soapbridge_soap::addressing::EndpointReference;
+use soapbridge_soap::xml::Excerpt;
+use soapbridge_soap::{Code, Fault};
+
+use super::callbacks::check_address;
+use crate::engine::core::Core;
+use crate::engine::io::Incoming;
+use crate::message::{Expects, HOP_NAMESPACES, Message, Origin, content_of};
+use crate::{Acknowledge, Protocol, Replies, Route};
+
+/// Where in the inbound protocol a message stands.
+pub(super) struct Source {
+    pub(super) session: u64,
+    pub(super) number: u64,
+    /// The message's own deadline.
+    pub(super) deadline: Option<Timestamp>,
+    /// The end of its sequence's lifetime.
+    pub(super) expires: Option<Timestamp>,
+}
+
+/// Makes the message that `incoming` carries, or the fault that refuses it. Nothing is stored.
+pub(super) fn message(
+    core: &mut Core,
+    incoming: &Incoming,
+    source: Source,
+) -> Result<Message, Fault> {
+    core.admit_message()?;
+    let (route, headers) = (&core.route, &incoming.addressing);
+    let action = action(route, incoming);
+    let expects = match &route.replies {
+        _ if headers.reply_to.as_ref().is_some_and(EndpointReference::is_none) => Expects::Nothing,
+        Replies::All => Expects::PerhapsReply,
+        Replies::Actions(actions) if action.as_ref().is_some_and(|a| actions.contains(a)) => {
+            Expects::Reply
+        }
+        Replies::Actions(_) | Replies::None => Expects::Nothing,
+    };
+    let awaits_delivery =
+        incoming.acknowledge.unwrap_or(route.acknowledge) == Acknowledge::Delivered;
+    let endpoint = |reference: &Option<EndpointReference>| {
+        let reference = reference.clone().filter(|to| expects != Expects::Nothing && !to.is_none());
+        reference.map(|to| check_address(route, &to, incoming.peer).map(|()| to)).transpose()
+    };
+    let origin = match awaits_delivery || expects != Expects::Nothing {
+        false => None,
+        true => Some(Origin {
+            session: source.session,
+            number: source.number,
+            addressing: headers.version,
+            reply_to: endpoint(&headers.reply_to)?,
+            fault_to: endpoint(&headers.fault_to)?,
+            peer: incoming.peer,
+        }),
+    };
+    // Only WS-Reliability needs a deadline, and it must be the same in every send.
+    let needed = (route.to.protocol == Protocol::WsReliability).then(|| {
+        source.expires.unwrap_or(route.expiry.map_or(Timestamp::MAX, |expiry| core.now + expiry))
+    });
+
+    let id = headers.message_id.clone().unwrap_or_else(|| core.entropy.urn());
+    let mut message = Message::bare(id, action, content_of(&incoming.envelope), core.now);
+    message.label.deadline = source.deadline.or(needed);
+    message.label.expects = expects;
+    message.label.origin = origin;
+    message.relates_to.clone_from(&headers.relates_to);
+    message.from.clone_from(&headers.from);
+    message.path.clone_from(&incoming.path);
+    message.http_headers.clone_from(&incoming.http_headers);
+    Ok(message)
+}
+
+fn action(route: &Route, incoming: &Incoming) -> Option<String> {
+    let by_element = || {
+        let payload = incoming.envelope.payload()?;
+        let mut operations = route.operations.iter().filter(|operation| {
+            operation.element.as_ref().is_some_and(|name| payload.is(name.namespace(), name.name()))
+        });
+        // Several operations may share an element, and then only the sender can tell them apart.
+        operations
+            .next()
+            .filter(|_| operations.next().is_none())
+            .map(|operation| operation.action.as_str())
+    };
+    let action = incoming.addressing.action.as_deref().or_else(by_element);
+    action.or(incoming.envelope.http_action()).map(Into::into)
+}
+
+/// Refuses a message that relies on a reliability protocol other than the `spoken` ones. Taking it
+/// would drop the guarantees that its sender counts on.
+pub(super) fn check_protocol(
+    incoming: &Incoming,
+    spoken: &[&str],
+    name: &str,
+) -> Result<(), Fault> {
+    let is_foreign =
+        |namespace: &str| HOP_NAMESPACES[2..].contains(&namespace) && !spoken.contains(&namespace);
+    let envelope = &incoming.envelope;
+    let mut elements = envelope.headers().chain(envelope.payload());
+    let Some(element) = elements.find(|element| is_foreign(element.namespace())) else {
+        return Ok(());
+    };
+    let code = if envelope.must_understand(element) { Code::MustUnderstand } else { Code::Sender };
+    let (element, namespace) = (Excerpt(element.name()), element.namespace());
+    Err(Fault::new(
+        code,
+        format!("this endpoint speaks {name}, and does not understand {element} of {namespace}"),
+    ))
+}

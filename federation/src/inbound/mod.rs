@@ -1,0 +1,152 @@
+//! The inbound ends, which turn each protocol's requests into streams of messages.
+
+mod callbacks;
+mod caller;
+mod intake;
+mod plain;
+mod sessions;
+mod wsreliability;
+mod wsrm;
+
+use std::collections::BTreeSet;
+use std::fmt::Debug;
+
+use soapbridge_common::Timestamp;
+
+use self::callbacks::Callbacks;
+use self::caller::Caller;
+use crate::Protocol;
+use crate::engine::core::Core;
+use crate::engine::io::{Came, ExchangeId, Incoming, RequestId};
+use crate::engine::ledger::{Ledger, Table};
+use crate::engine::streams::SHARED;
+use crate::error::Result;
+use crate::message::{HOP_NAMESPACES, Label, Outcome, Place};
+
+/// One protocol's inbound end.
+trait End: Debug + Send {
+    /// Takes a request, and sees to it that `caller` is answered.
+    fn handle_request(
+        &mut self,
+        cx: &mut Context<'_>,
+        caller: Caller,
+        incoming: Incoming,
+    ) -> Result<()>;
+
+    /// Takes the outcome of a message that has an origin.
+    fn handle_outcome(
+        &mut self,
+        cx: &mut Context<'_>,
+        place: Place,
+        label: Label,
+        outcome: Outcome,
+    ) -> Result<()>;
+
+    fn handle_timeout(&mut self, cx: &mut Context<'_>) -> Result<()>;
+
+    fn poll_timeout(&self) -> Option<Timestamp>;
+
+    /// Writes the sessions that changed since the last commit.
+    fn save(&mut self, ledger: &mut Ledger);
+
+    /// The streams that its open sequences or groups feed.
+    fn streams(&self) -> Vec<u64>;
+}
+
+/// What an end works with.
+struct Context<'a> {
+    core: &'a mut Core,
+    callbacks: &'a mut Callbacks,
+}
+
+/// A route's inbound side.
+#[derive(Debug)]
+pub(crate) struct Entrance {
+    end: Box<dyn End>,
+    callbacks: Callbacks,
+}
+
+impl Entrance {
+    pub(crate) fn open(core: &mut Core) -> Result<Self> {
+        let (end, foreign): (Box<dyn End>, &[Table]) = match core.route.from.protocol {
+            Protocol::Soap => (
+                Box::new(plain::Plain::default()),
+                &[Table::Sequences, Table::Replies, Table::Groups],
+            ),
+            Protocol::Wsrm => (Box::new(wsrm::Wsrm::open(core)?), &[Table::Groups]),
+            Protocol::WsReliability => {
+                (Box::new(wsreliability::Groups::open(core)?), &[Table::Sequences, Table::Replies])
+            }
+        };
+
+        // If the route had another protocol before, that one's senders cannot go on.
+        for &table in foreign {
+            core.ledger.all_keys(table)?.into_iter().for_each(|key| core.ledger.delete(key));
+        }
+        let fed = BTreeSet::from_iter(end.streams());
+        let open = core.streams.iter().filter(|(id, stream)| *id != SHARED && !stream.has_ended);
+        for id in open.map(|(id, _)| id).filter(|id| !fed.contains(id)).collect::<Vec<_>>() {
+            core.warn(
+                "the inbound protocol changed, so open sequences were ended; their backlog is kept"
+                    .into(),
+            );
+            core.end_stream(
+                id,
+                "it waited behind a gap when the route's inbound protocol changed",
+            )?;
+        }
+        Ok(Self { end, callbacks: Callbacks::open(core)? })
+    }
+
+    pub(crate) fn handle_request(
+        &mut self,
+        core: &mut Core,
+        id: RequestId,
+        incoming: Incoming,
+    ) -> Result<()> {
+        let caller = Caller::new(id, &incoming);
+        if let Err(fault) = incoming.envelope.check_as_intermediary(&HOP_NAMESPACES) {
+            caller.refuse(core, &fault);
+            return Ok(());
+        }
+        let mut cx = Context { core, callbacks: &mut self.callbacks };
+        self.end.handle_request(&mut cx, caller, incoming)
+    }
+
+    pub(crate) fn handle_returned(
+        &mut self,
+        core: &mut Core,
+        id: ExchangeId,
+        came: Came,
+    ) -> Result<()> {
+        self.callbacks.handle_returned(core, id, came)
+    }
+
+    pub(crate) fn advance(&mut self, core: &mut Core) -> Result<()> {
+        let mut cx = Context { core, callbacks: &mut self.callbacks };
+        while let Some((place, label, outcome)) = cx.core.outcomes.pop_front() {
+            self.end.handle_outcome(&mut cx, place, label, outcome)?;
+        }
+        self.end.handle_timeout(&mut cx)?;
+        self.callbacks.advance(core)
+    }
+
+    pub(crate) fn poll_timeout(&self) -> Option<Timestamp> {
+        soapbridge_common::earliest([self.end.poll_timeout(), self.callbacks.poll_timeout()])
+    }
+
+    pub(crate) fn save(&mut self, ledger: &mut Ledger) {
+        self.end.save(ledger);
+    }
+
+    pub(crate) fn session_count(&self) -> usize {
+        self.end.streams().len()
+    }
+}
+
+/// Keeps the reply in `outcome` as a dead letter, as its sender can no longer be given it.
+fn bury_unclaimed(core: &mut Core, place: Place, outcome: Outcome) {
+    if let Outcome::Replied(reply) = outcome {
+        core.bury_reply(place, reply, "its caller had gone, and has no way to ask for it again");
+    }
+}

@@ -1,0 +1,97 @@
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::Serialize;
+use soapbridge_common::Timestamp;
+
+use crate::engine::ledger::{Ledger, Table};
+use crate::engine::timers::Timers;
+
+/// The open sequences or groups of an inbound end, each with its record and its timer.
+///
+/// A session is taken out to be worked on, and then put back or closed.
+#[derive(Debug)]
+pub(super) struct Sessions<S> {
+    table: Table,
+    sessions: BTreeMap<u64, Box<S>>,
+    /// The identifiers by which peers refer to them.
+    names: BTreeMap<String, u64>,
+    unsaved: BTreeSet<u64>,
+    timers: Timers<u64>,
+}
+
+impl<S: Serialize> Sessions<S> {
+    pub(super) fn new(table: Table) -> Self {
+        let (sessions, names, unsaved) = Default::default();
+        Self { table, sessions, names, unsaved, timers: Timers::default() }
+    }
+
+    pub(super) fn name(&mut self, name: &str, id: u64) {
+        self.names.insert(name.to_owned(), id);
+    }
+
+    pub(super) fn find(&self, name: &str) -> Option<u64> {
+        self.names.get(name).copied()
+    }
+
+    pub(super) fn get(&self, id: u64) -> Option<&S> {
+        self.sessions.get(&id).map(Box::as_ref)
+    }
+
+    pub(super) fn take(&mut self, id: u64) -> Option<Box<S>> {
+        self.sessions.remove(&id)
+    }
+
+    /// Puts a session back, to be woken at `timeout`.
+    pub(super) fn put(&mut self, id: u64, session: Box<S>, timeout: Option<Timestamp>) {
+        self.sessions.insert(id, session);
+        if let Some(at) = timeout {
+            self.timers.wake_by(id, at);
+        }
+    }
+
+    /// Has the session written with the next commit.
+    pub(super) fn touch(&mut self, ledger: &mut Ledger, id: u64) {
+        self.unsaved.insert(id);
+        ledger.touch();
+    }
+
+    /// Forgets a session that was taken out, and those of `names` that lead to it.
+    pub(super) fn close<'a>(
+        &mut self,
+        ledger: &mut Ledger,
+        id: u64,
+        names: impl IntoIterator<Item = &'a str>,
+    ) {
+        for name in names {
+            if self.find(name) == Some(id) {
+                self.names.remove(name);
+            }
+        }
+        self.timers.cancel(id);
+        ledger.delete(ledger.key(self.table, &[id]));
+    }
+
+    pub(super) fn take_due(&mut self, now: Timestamp) -> Vec<u64> {
+        self.timers.take_due(now)
+    }
+
+    pub(super) fn poll_timeout(&self) -> Option<Timestamp> {
+        self.timers.next()
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.sessions.len()
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = &S> {
+        self.sessions.values().map(Box::as_ref)
+    }
+
+    pub(super) fn save(&mut self, ledger: &mut Ledger) {
+        for id in std::mem::take(&mut self.unsaved) {
+            if let Some(session) = self.sessions.get(&id) {
+                ledger.put(ledger.key(self.table, &[id]), session);
+            }
+        }
+    }
+}

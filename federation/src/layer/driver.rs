@@ -1,0 +1,275 @@
+//! The task that runs an engine on tokio.
+
+use std::collections::HashMap;
+use std::future::pending;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::Response;
+use soapbridge_common::{Entropy, Timestamp};
+use soapbridge_storage::{Commit, Store};
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::task::{self, JoinSet};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+
+use super::transport::Transport;
+use crate::Route;
+use crate::engine::{Engine, Exchange, ExchangeId, Incoming, Output, RequestId, Returned};
+use crate::error::Result;
+
+pub(super) enum Command {
+    Request(Box<Incoming>, oneshot::Sender<Response<Bytes>>),
+    Inspect(Box<dyn FnOnce(&mut Engine) + Send>),
+    Stop(Stop),
+}
+
+pub(super) struct Stop {
+    pub(super) deadline: Instant,
+    /// Also end the outbound sequences, and wait out the deadline even if the target is failing.
+    pub(super) is_thorough: bool,
+}
+
+pub(super) struct Driver {
+    pub(super) route: Arc<Route>,
+    pub(super) store: Arc<dyn Store>,
+    pub(super) target: Transport,
+    pub(super) callbacks: Option<Transport>,
+    /// Bounded by the permits that the services hold for their requests.
+    pub(super) commands: mpsc::UnboundedReceiver<Command>,
+    pub(super) has_room: watch::Sender<bool>,
+    pub(super) stop: Option<Stop>,
+}
+
+/// What belongs to one life of the engine. Dropping it cancels the exchanges and fails the callers.
+struct Life {
+    engine: Engine,
+    callers: HashMap<RequestId, oneshot::Sender<Response<Bytes>>>,
+    requests: u64,
+    exchanges: JoinSet<Returned>,
+    exchange_ids: HashMap<task::Id, ExchangeId>,
+    commit: Option<(Commit, Instant)>,
+    now: Timestamp,
+}
+
+enum End {
+    Stopped,
+    /// Timers that were set before would now be far too late.
+    ClockWentBack,
+}
+
+impl Driver {
+    /// Runs until it is stopped or all its services and handles are gone.
+    pub(super) async fn run(&mut self, engine: Engine) {
+        let mut engine = Ok(engine);
+        loop {
+            let end = match engine {
+                Ok(engine) => self.live(engine).await,
+                Err(error) => Err(error),
+            };
+            match end {
+                Ok(End::Stopped) => return,
+                Ok(End::ClockWentBack) => {}
+                Err(error) => {
+                    let route = self.route.name();
+                    tracing::error!(
+                        route,
+                        "the route takes and sends nothing until this is mended: {error}"
+                    );
+                    if self.rest().await.is_none() {
+                        return;
+                    }
+                }
+            }
+            engine = Engine::open(
+                self.route.clone(),
+                self.store.clone(),
+                Entropy::system(),
+                Timestamp::now(),
+            );
+        }
+    }
+
+    /// Fails all requests for a while; `None` if the route is to stop.
+    async fn rest(&mut self) -> Option<()> {
+        let mut pause = pin!(sleep(REST));
+        while self.stop.is_none() {
+            tokio::select! {
+                () = &mut pause => return Some(()),
+                command = self.commands.recv() => if let Command::Stop(stop) = command? {
+                    self.stop = Some(stop);
+                },
+            }
+        }
+        None
+    }
+
+    async fn live(&mut self, engine: Engine) -> Result<End> {
+        let mut life = Life {
+            engine,
+            callers: HashMap::new(),
+            requests: 0,
+            exchanges: JoinSet::new(),
+            exchange_ids: HashMap::new(),
+            commit: None,
+            now: Timestamp::now(),
+        };
+        let end = self.work(&mut life).await;
+        life.callers.clear();
+        life.exchanges.abort_all();
+        // Whatever opens the route next must find the store at rest.
+        if let Some((commit, _)) = life.commit.take() {
+            match end {
+                Ok(End::Stopped) => {
+                    timeout(LAST_COMMIT, commit).await.map_err(|_| crate::Error::Stopped)??
+                }
+                _ => commit.await?,
+            }
+            life.engine.handle_committed();
+        }
+        if end.is_ok() {
+            life.engine.hurry();
+            if let Some(batch) = life.engine.poll_commit() {
+                timeout(LAST_COMMIT, self.store.commit(batch))
+                    .await
+                    .map_err(|_| crate::Error::Stopped)??;
+            }
+        }
+        end
+    }
+
+    async fn work(&mut self, life: &mut Life) -> Result<End> {
+        let (mut timer, mut timer_at) = (pin!(sleep(Duration::ZERO)), None);
+        let mut commands = Vec::new();
+        loop {
+            life.engine.advance(life.now)?;
+            self.dispatch(life);
+            if let Some(stop) = &self.stop {
+                let is_hopeless = !stop.is_thorough && life.engine.is_stuck();
+                let is_done = life.engine.is_drained() && life.callers.is_empty();
+                if is_done || is_hopeless || stop.deadline <= Instant::now() {
+                    return Ok(End::Stopped);
+                }
+            }
+            // The timer is moved only to an earlier time, which saves work on each message.
+            let is_watchful = self.stop.is_some() || life.commit.is_some();
+            let latest = life.now + if is_watchful { WATCH } else { LONGEST_SLEEP };
+            let wake_at = life.engine.poll_timeout().map_or(latest, |at| at.min(latest));
+            if timer_at.is_none_or(|at| wake_at < at) {
+                timer.set(sleep_until(Instant::now() + wake_at.since(life.now)));
+                timer_at = Some(wake_at);
+            }
+
+            let mut returned = None;
+            tokio::select! {
+                biased;
+                outcome = committed(&mut life.commit) => {
+                    life.commit = None;
+                    outcome?;
+                    life.engine.handle_committed();
+                }
+                () = &mut timer => {
+                    timer_at = None;
+                    self.fail_callers_if_store_is_down(life);
+                }
+                Some(result) = life.exchanges.join_next_with_id() => returned = Some(result),
+                count = self.commands.recv_many(&mut commands, BATCH) => if count == 0 {
+                    return Ok(End::Stopped);
+                },
+            }
+
+            let before = std::mem::replace(&mut life.now, Timestamp::now());
+            if before.since(life.now) > CLOCK_STEP {
+                return Ok(End::ClockWentBack);
+            }
+            while let Some(result) =
+                returned.take().or_else(|| life.exchanges.try_join_next_with_id())
+            {
+                let (task, returned) = result.unwrap_or_else(|error| {
+                    (error.id(), Returned::failure("the service panicked"))
+                });
+                if let Some(id) = life.exchange_ids.remove(&task) {
+                    life.engine.handle_returned(id, returned, life.now)?;
+                }
+            }
+            commands.extend(std::iter::from_fn(|| self.commands.try_recv().ok()).take(BATCH));
+            commands.drain(..).try_for_each(|command| self.obey(life, command))?;
+        }
+    }
+
+    fn obey(&mut self, life: &mut Life, command: Command) -> Result<()> {
+        match command {
+            Command::Request(incoming, caller) => {
+                life.requests += 1;
+                life.callers.insert(RequestId(life.requests), caller);
+                life.engine.handle_request(RequestId(life.requests), *incoming, life.now)?;
+            }
+            Command::Inspect(inspect) => inspect(&mut life.engine),
+            Command::Stop(stop) => {
+                life.engine.drain(stop.is_thorough);
+                self.stop = Some(stop);
+            }
+        }
+        Ok(())
+    }
+
+    fn dispatch(&mut self, life: &mut Life) {
+        if let Some(batch) = life.engine.poll_commit() {
+            life.commit = Some((self.store.commit(batch), Instant::now()));
+        }
+        while let Some(output) = life.engine.poll_output() {
+            match output {
+                // A caller that has gone changes nothing about its message.
+                Output::Respond(id, response) => {
+                    drop(life.callers.remove(&id).map(|caller| caller.send(response)))
+                }
+                Output::Send(exchange) => self.start(life, exchange),
+            }
+        }
+        let has_room = !life.engine.is_full();
+        self.has_room.send_if_modified(|old| std::mem::replace(old, has_room) != has_room);
+    }
+
+    fn start(&self, life: &mut Life, exchange: Exchange) {
+        let transport =
+            if exchange.is_callback { self.callbacks.clone() } else { Some(self.target.clone()) };
+        let (limits, wait) = (self.route.limits.message, exchange.timeout);
+        let task = life.exchanges.spawn(async move {
+            let Some(transport) = transport else {
+                return Returned::failure(
+                    "the layer has no client for callbacks; give it one with `callbacks`",
+                );
+            };
+            match timeout(wait, transport.call(exchange.request, limits.message_size)).await {
+                Ok(Ok(response)) => Returned::read(response, &limits),
+                Ok(Err(trouble)) => Returned::failure(trouble),
+                Err(_) => Returned::failure(format!("it gave no answer within {wait:?}")),
+            }
+        });
+        life.exchange_ids.insert(task.id(), exchange.id);
+    }
+
+    /// The store retries a failed commit for as long as it takes, but callers should not wait.
+    fn fail_callers_if_store_is_down(&self, life: &mut Life) {
+        let is_overdue = life.commit.as_ref().is_some_and(|(_, since)| since.elapsed() >= WATCH);
+        if is_overdue && self.store.health().is_err() {
+            life.callers.clear();
+        }
+    }
+}
+
+async fn committed(commit: &mut Option<(Commit, Instant)>) -> Result<()> {
+    match commit {
+        Some((commit, _)) => Ok(commit.await?),
+        None => pending().await,
+    }
+}
+
+const BATCH: usize = 256;
+const WATCH: Duration = Duration::from_millis(250);
+/// So that a wall clock that jumps ahead is noticed.
+const LONGEST_SLEEP: Duration = Duration::from_secs(60);
+const CLOCK_STEP: Duration = Duration::from_secs(5);
+const REST: Duration = Duration::from_secs(2);
+const LAST_COMMIT: Duration = Duration::from_secs(5);

@@ -1,0 +1,106 @@
+//! Routes as tower layers.
+
+mod driver;
+mod handle;
+mod opened;
+mod server;
+mod service;
+mod transport;
+
+use std::sync::Arc;
+
+use soapbridge_storage::Store;
+use tower::Layer;
+
+pub use self::handle::Handle;
+pub use self::server::{ReliableServer, ServerLayer};
+pub use self::service::{Peer, Reliable, ResponseFuture};
+pub use self::transport::HttpService;
+
+use self::opened::Opened;
+use self::transport::Transport;
+use crate::Route;
+use crate::error::{Error, Result};
+
+/// Turns an HTTP client into a bridge: a service that takes messages in the route's inbound
+/// protocol, stores them, and delivers them through the client in its outbound protocol.
+///
+/// A full backlog gets a fault that invites a retry.
+#[derive(Clone, Debug)]
+pub struct FederationLayer {
+    opened: Arc<Opened>,
+    callbacks: Option<Transport>,
+}
+
+impl FederationLayer {
+    /// Reads `route` from `store`.
+    pub fn open(store: Arc<dyn Store>, route: Route) -> Result<Self> {
+        Ok(Self { opened: open_with_target(store, route)?, callbacks: None })
+    }
+
+    /// Sets the HTTP client for senders that want to be called back; by default the wrapped one.
+    pub fn callbacks(self, client: impl HttpService) -> Self {
+        Self { callbacks: Some(Transport::new(client)), ..self }
+    }
+
+    /// A handle on the route.
+    pub fn handle(&self) -> Handle {
+        self.opened.handle()
+    }
+}
+
+impl<S: HttpService> Layer<S> for FederationLayer {
+    type Service = Reliable;
+
+    /// Starts the route, which needs a tokio runtime. It keeps the first client that it is given.
+    fn layer(&self, client: S) -> Reliable {
+        let client = Transport::new(client);
+        self.opened.start(client.clone(), Some(self.callbacks.clone().unwrap_or(client)), false)
+    }
+}
+
+/// Makes an HTTP client durable and reliable.
+///
+/// POST a plain SOAP envelope to the service that it makes; the request's URI is not used. The
+/// response is `202 Accepted` once the message is on disk, from where it is delivered whatever
+/// happens to the process. To wait for more, set [`Route::replies`] or [`Route::acknowledge`], or
+/// put [`Acknowledge::Delivered`](crate::Acknowledge::Delivered) into a request's extensions. The
+/// response is then the reply, a 202 for a delivered message, or the SOAP fault that says why it
+/// became a dead letter. Status 504 means that [`Inbound::wait`](crate::Inbound::wait) ran out, and
+/// the message is still on its way.
+///
+/// The service is not ready while the backlog is full.
+#[derive(Clone, Debug)]
+pub struct ClientLayer(Arc<Opened>);
+
+impl ClientLayer {
+    /// Reads `route` from `store`. Its inbound end should be plain SOAP, as it is by default.
+    pub fn open(store: Arc<dyn Store>, route: Route) -> Result<Self> {
+        open_with_target(store, route).map(Self)
+    }
+
+    /// A handle on the route.
+    pub fn handle(&self) -> Handle {
+        self.0.handle()
+    }
+}
+
+impl<S: HttpService> Layer<S> for ClientLayer {
+    type Service = Reliable;
+
+    /// Starts the route, which needs a tokio runtime. It keeps the first client that it is given.
+    fn layer(&self, client: S) -> Reliable {
+        let client = Transport::new(client);
+        self.0.start(client.clone(), Some(client), true)
+    }
+}
+
+fn open_with_target(store: Arc<dyn Store>, route: Route) -> Result<Arc<Opened>> {
+    if route.to.url.host().is_none() {
+        return Err(Error::Config {
+            route: route.name,
+            problem: "it has no target; set one with `to`",
+        });
+    }
+    Opened::new(store, route).map(Arc::new)
+}

@@ -1,0 +1,139 @@
+//! The neutral model that every protocol maps to.
+
+use serde::{Deserialize, Serialize};
+use soapbridge_common::Timestamp;
+use soapbridge_soap::addressing::{self, EndpointReference, RelatesTo};
+use soapbridge_soap::{self as soap, Content, Envelope, Fault};
+
+/// A message in a stream.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Message {
+    /// First, so that it can be decoded without the rest.
+    pub(crate) label: Label,
+    pub(crate) content: Content,
+    pub(crate) relates_to: Vec<RelatesTo>,
+    pub(crate) from: Option<EndpointReference>,
+    /// The path and query that the message was posted to.
+    pub(crate) path: String,
+    /// HTTP headers that pass through.
+    pub(crate) http_headers: Vec<(String, String)>,
+}
+
+impl Message {
+    /// A one-way message with nothing but its content.
+    pub(crate) fn bare(
+        id: String,
+        action: Option<String>,
+        content: Content,
+        now: Timestamp,
+    ) -> Self {
+        let label = Label {
+            id,
+            action,
+            soap: content.version(),
+            accepted_at: now,
+            deadline: None,
+            expects: Expects::Nothing,
+            origin: None,
+        };
+        let (relates_to, http_headers) = (Vec::new(), Vec::new());
+        Self { label, content, relates_to, from: None, path: String::new(), http_headers }
+    }
+}
+
+/// What a route needs to know about a message to schedule it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Label {
+    /// The `wsa:MessageID`, which every send of the message has.
+    pub(crate) id: String,
+    pub(crate) action: Option<String>,
+    pub(crate) soap: soap::Version,
+    pub(crate) accepted_at: Timestamp,
+    pub(crate) deadline: Option<Timestamp>,
+    pub(crate) expects: Expects,
+    /// Set if the inbound end is to hear the [`Outcome`].
+    pub(crate) origin: Option<Origin>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Expects {
+    Nothing,
+    /// A reply if the operation has one, which only the target knows.
+    PerhapsReply,
+    Reply,
+}
+
+/// Where a message came from, in the inbound end's terms.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Origin {
+    pub(crate) session: u64,
+    pub(crate) number: u64,
+    pub(crate) addressing: Option<addressing::Version>,
+    /// `None` for the HTTP response.
+    pub(crate) reply_to: Option<EndpointReference>,
+    pub(crate) fault_to: Option<EndpointReference>,
+    pub(crate) peer: Option<std::net::IpAddr>,
+}
+
+impl Origin {
+    /// Where `reply` is to go; `None` for the HTTP response.
+    pub(crate) fn destination(&self, reply: &Reply) -> Option<&EndpointReference> {
+        self.fault_to.as_ref().filter(|_| reply.content.is_fault()).or(self.reply_to.as_ref())
+    }
+}
+
+/// A message's place in a route.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Place {
+    pub(crate) stream: u64,
+    pub(crate) position: u64,
+}
+
+/// What became of a message at the outbound end.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Outcome {
+    Delivered,
+    Replied(Reply),
+    /// It is a dead letter, and this is the fault for its sender.
+    Failed(Reply),
+}
+
+impl Outcome {
+    pub(crate) fn reply(&self) -> Option<&Reply> {
+        match self {
+            Self::Delivered => None,
+            Self::Replied(reply) | Self::Failed(reply) => Some(reply),
+        }
+    }
+}
+
+/// An application's reply, or a fault in its place.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Reply {
+    pub(crate) id: String,
+    /// `None` for a fault with no action of its own.
+    pub(crate) action: Option<String>,
+    pub(crate) content: Content,
+}
+
+impl Reply {
+    pub(crate) fn fault(id: String, fault: &Fault, version: soap::Version) -> Self {
+        Self { id, action: None, content: fault.to_content(version) }
+    }
+}
+
+/// What the application put into `envelope`, without any header that is rebuilt for each hop.
+pub(crate) fn content_of(envelope: &Envelope) -> Content {
+    envelope.content(&HOP_NAMESPACES)
+}
+
+pub(crate) const HOP_NAMESPACES: [&str; 8] = [
+    addressing::NAMESPACES[0],
+    addressing::NAMESPACES[1],
+    wsrm::NAMESPACES[0],
+    wsrm::NAMESPACES[1],
+    wsrm::make_connection::NAMESPACE,
+    wsreliability::NAMESPACES[0],
+    wsreliability::NAMESPACES[1],
+    wsreliability::NAMESPACES[2],
+];

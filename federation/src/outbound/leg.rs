@@ -1,0 +1,362 @@
+//! The part of a stream that travels in one sequence or group.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{HeaderName, HeaderValue, Request};
+use serde::{Deserialize, Serialize};
+use soapbridge_common::{Ending, Event, RangeSet, Timestamp, earliest};
+use soapbridge_soap::{self as soap, Code, Fault, Writer};
+
+use super::link::{self, Link, LinkState, Transmit};
+use crate::Protocol;
+use crate::engine::core::Core;
+use crate::engine::ledger::Barrier;
+use crate::engine::streams::{Stream, label_at, message_at};
+use crate::error::Result;
+use crate::message::{Expects, Label, Outcome, Place, Reply};
+
+#[derive(Debug)]
+pub(super) struct Leg {
+    pub(super) link: Box<dyn Link>,
+    pub(super) stream: u64,
+    /// All messages of one sequence are in one version of SOAP.
+    soap: soap::Version,
+    /// The first position that has not been looked at for a number.
+    cursor: u64,
+    /// The messages that have a number and no outcome.
+    pub(super) entries: BTreeMap<u64, Entry>,
+    /// How many of them were never sent.
+    unsent: usize,
+    last_assigned: Timestamp,
+    /// When to stop waiting for the reply to a number.
+    pub(super) reply_deadlines: BTreeMap<u64, Timestamp>,
+    /// Protocol requests in a row that got no answer.
+    pub(super) control_failures: u32,
+    pub(super) has_progressed: bool,
+    is_finished: bool,
+}
+
+#[derive(Debug)]
+pub(super) struct Entry {
+    pub(super) position: u64,
+    pub(super) label: Label,
+    /// The commit that stores the message and its number.
+    barrier: Barrier,
+    pub(super) sends: u32,
+    /// An answer to it may have been lost.
+    pub(super) may_have_missed_answer: bool,
+    /// Receiver faults that it has drawn.
+    pub(super) faults: u32,
+}
+
+/// Numbers and positions rise together, so two sets say which number each message has.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Record {
+    link: LinkState,
+    soap: soap::Version,
+    cursor: u64,
+    numbers: RangeSet,
+    positions: RangeSet,
+}
+
+/// A request that is ready to go.
+pub(super) struct Outgoing {
+    pub(super) transmit: Transmit,
+    pub(super) request: Request<Bytes>,
+    pub(super) after: Barrier,
+    pub(super) timeout: Duration,
+    /// For a message: its place, and whether it is one-way.
+    pub(super) subject: Option<(Place, bool)>,
+}
+
+impl Leg {
+    pub(super) fn start(core: &mut Core, id: u64, stream: &Stream, first: &Label) -> Self {
+        let soap = core.route.to.soap.unwrap_or(first.soap);
+        Self::new(link::start(core, stream), id, soap, 0, core.now)
+    }
+
+    fn new(
+        link: Box<dyn Link>,
+        stream: u64,
+        soap: soap::Version,
+        cursor: u64,
+        now: Timestamp,
+    ) -> Self {
+        Self {
+            link,
+            stream,
+            soap,
+            cursor,
+            entries: BTreeMap::new(),
+            unsent: 0,
+            last_assigned: now,
+            reply_deadlines: BTreeMap::new(),
+            control_failures: 0,
+            has_progressed: false,
+            is_finished: false,
+        }
+    }
+
+    /// `None` if the route has changed to another protocol.
+    pub(super) fn restore(core: &mut Core, stream: u64, record: Record) -> Result<Option<Self>> {
+        let Some(link) = link::restore(core, record.link) else {
+            core.counters.possible_repeats += record.numbers.len();
+            core.warn(
+                "the outbound protocol changed; unacknowledged messages may arrive twice".into(),
+            );
+            return Ok(None);
+        };
+        let mut leg = Self::new(link, stream, record.soap, record.cursor, core.now);
+        for (number, position) in record.numbers.iter().zip(record.positions.iter()) {
+            let label = label_at(&core.ledger, Place { stream, position })?;
+            leg.link.resume(number, label.expects != Expects::Nothing, core.now);
+            let barrier = Barrier::default();
+            let entry = Entry {
+                position,
+                label,
+                barrier,
+                sends: 1,
+                may_have_missed_answer: true,
+                faults: 0,
+            };
+            leg.entries.insert(number, entry);
+        }
+        Ok(Some(leg))
+    }
+
+    pub(super) fn record(&self) -> Option<Record> {
+        let (link, mut numbers, mut positions) =
+            (self.link.state()?, RangeSet::new(), RangeSet::new());
+        for (&number, entry) in &self.entries {
+            numbers.insert(number);
+            positions.insert(entry.position);
+        }
+        Some(Record { link, soap: self.soap, cursor: self.cursor, numbers, positions })
+    }
+
+    /// Acts on what the link has to tell, and returns its ending if it is over.
+    pub(super) fn take_events(&mut self, core: &mut Core) -> Result<Option<Ending>> {
+        for (number, _) in
+            Vec::from_iter(self.reply_deadlines.extract_if(.., |_, at| *at <= core.now))
+        {
+            self.link.stop_awaiting_reply(number);
+        }
+        while let Some(event) = self.link.poll_event() {
+            match event {
+                Event::Delivered(number) => self.deliver(core, number),
+                Event::Failed(number, reason) => self.fail(core, number, &reason, None)?,
+                Event::Ended(ending) => return Ok(Some(ending)),
+            }
+        }
+        Ok(None)
+    }
+
+    /// Settles a message that the target took with no reply.
+    fn deliver(&mut self, core: &mut Core, number: u64) {
+        let Some(entry) = self.entries.get(&number) else { return };
+        let outcome = if entry.label.expects == Expects::Reply && entry.may_have_missed_answer {
+            let reason = "the target took the request, but its reply was lost and it does not repeat \
+                          replies; the request was not sent twice";
+            core.warn(format!("a caller gets a fault: {reason}"));
+            let fault = Fault::new(Code::Receiver, reason);
+            Outcome::Replied(Reply::fault(core.entropy.urn(), &fault, entry.label.soap))
+        } else {
+            Outcome::Delivered
+        };
+        self.settle(core, number, outcome);
+    }
+
+    pub(super) fn settle(&mut self, core: &mut Core, number: u64, outcome: Outcome) {
+        if let Some((place, label)) = self.remove(number) {
+            core.settle(place, label, outcome);
+        }
+    }
+
+    /// Makes message `number` a dead letter. Its sender gets `fault`, or else one that says `reason`.
+    pub(super) fn fail(
+        &mut self,
+        core: &mut Core,
+        number: u64,
+        reason: &str,
+        fault: Option<Reply>,
+    ) -> Result<()> {
+        self.remove(number).map_or(Ok(()), |(place, _)| core.fail(place, reason, fault))
+    }
+
+    fn remove(&mut self, number: u64) -> Option<(Place, Label)> {
+        let entry = self.entries.remove(&number)?;
+        self.unsent -= usize::from(entry.sends == 0);
+        self.reply_deadlines.remove(&number);
+        self.has_progressed = true;
+        Some((Place { stream: self.stream, position: entry.position }, entry.label))
+    }
+
+    /// Gives up message `number` because its deadline has passed.
+    pub(super) fn expire(&mut self, core: &mut Core, number: u64) -> Result<()> {
+        let Some(entry) = self.entries.get(&number) else { return Ok(()) };
+        let reason = expiry_reason(&entry.label, entry.sends > 0);
+        self.link.abandon(number);
+        self.fail(core, number, &reason, None)
+    }
+
+    /// The number and label of the message at `position`, if that is the first one here.
+    pub(super) fn first_at(&self, position: u64) -> Option<(u64, &Label)> {
+        let (&number, entry) = self.entries.first_key_value()?;
+        (entry.position == position).then_some((number, &entry.label))
+    }
+
+    /// Gives waiting messages their numbers, and ends the leg where no more can follow.
+    pub(super) fn fill(&mut self, core: &mut Core, is_ending: bool) -> Result<()> {
+        // Each new number costs a sync, so a target that takes one at a time gets them in batches.
+        let room = Some(self.link.room()).filter(|&room| room > self.unsent).unwrap_or(0);
+        let next = |core: &Core, from| {
+            core.streams.get(self.stream).and_then(|stream| stream.next_waiting(from))
+        };
+        let has_ended =
+            core.streams.get(self.stream).is_none_or(|stream| stream.has_ended) || is_ending;
+        for _ in 0..room {
+            let Some(position) = next(core, self.cursor).filter(|_| self.link.room() > 0) else {
+                break;
+            };
+            let place = Place { stream: self.stream, position };
+            let label = label_at(&core.ledger, place)?;
+            if core.route.to.soap.unwrap_or(label.soap) != self.soap {
+                self.link.finish();
+                break;
+            }
+            self.cursor = position + 1;
+            if label.deadline.is_some_and(|at| at <= core.now) {
+                core.fail(place, &expiry_reason(&label, false), None)?;
+                continue;
+            }
+            let is_last = has_ended && next(core, self.cursor).is_none();
+            let number = self.link.assign(&label, label.expects != Expects::Nothing, is_last);
+            // A plain link stores no number, but must not run ahead of its record of deliveries.
+            if core.route.to.protocol != Protocol::Soap {
+                core.ledger.touch();
+            }
+            let barrier = core.ledger.barrier();
+            let entry = Entry {
+                position,
+                label,
+                barrier,
+                sends: 0,
+                may_have_missed_answer: false,
+                faults: 0,
+            };
+            self.entries.insert(number, entry);
+            self.unsent += 1;
+            self.last_assigned = core.now;
+        }
+        let is_idle =
+            self.entries.is_empty() && self.last_assigned + core.route.to.idle <= core.now;
+        if (has_ended || is_idle) && next(core, self.cursor).is_none() {
+            self.is_finished = true;
+            self.link.finish();
+        }
+        Ok(())
+    }
+
+    /// Whether [`fill`](Self::fill) stopped short of what it could do.
+    pub(super) fn can_fill(&self, core: &Core) -> bool {
+        let stream = core.streams.get(self.stream);
+        self.link.room() > self.unsent
+            && stream.is_some_and(|s| s.next_waiting(self.cursor).is_some())
+    }
+
+    /// The next request to the target.
+    pub(super) fn poll_outgoing(&mut self, core: &mut Core) -> Result<Option<Outgoing>> {
+        while let Some(transmit) = self.link.poll_transmit(core.now) {
+            let Transmit::Message(number) = transmit else {
+                let Some(packet) = self.link.write_control(core, &transmit, self.soap) else {
+                    continue;
+                };
+                // These are safe to repeat, so one that hangs is soon given up.
+                let patience = CONTROL_TIMEOUT.saturating_mul(1 << self.control_failures.min(8));
+                core.ledger.touch();
+                return Ok(Some(Outgoing {
+                    request: packet.into_request(core.route.to.url.clone()),
+                    after: core.ledger.barrier(),
+                    timeout: patience.min(core.route.to.timeout),
+                    subject: None,
+                    transmit,
+                }));
+            };
+            match self.entries.get(&number) {
+                Some(entry) if entry.label.deadline.is_none_or(|at| core.now < at) => {
+                    return self.write_message(core, number);
+                }
+                Some(_) => self.expire(core, number)?,
+                None => self.link.abandon(number),
+            }
+        }
+        Ok(None)
+    }
+
+    fn write_message(&mut self, core: &mut Core, number: u64) -> Result<Option<Outgoing>> {
+        let Some(entry) = self.entries.get_mut(&number) else { return Ok(None) };
+        let place = Place { stream: self.stream, position: entry.position };
+        let message = message_at(&core.ledger, place)?;
+        // Stored content was checked on its way in, so it converts.
+        let content = message
+            .content
+            .to_version(self.soap)
+            .unwrap_or(std::borrow::Cow::Borrowed(&message.content));
+        let mut writer = Writer::carrying(&content);
+        self.link.write_message(&core.route, number, &message, &mut writer);
+
+        let to = &core.route.to;
+        let uri = match to.url.host() {
+            Some(_) => to.url.clone(),
+            None => message.path.parse().unwrap_or_default(),
+        };
+        let mut request = writer.finish().into_request(uri);
+        for (name, value) in &message.http_headers {
+            if let (Ok(name), Ok(value)) =
+                (HeaderName::try_from(name), HeaderValue::try_from(value))
+            {
+                request.headers_mut().insert(name, value);
+            }
+        }
+        let is_one_way = entry.label.expects == Expects::Nothing;
+        self.unsent -= usize::from(entry.sends == 0);
+        core.counters.resends += u64::from(entry.sends > 0);
+        entry.sends = entry.sends.saturating_add(1);
+        Ok(Some(Outgoing {
+            transmit: Transmit::Message(number),
+            // It may acknowledge replies, which have to be on disk first.
+            after: if core.route.replies == crate::Replies::None {
+                entry.barrier
+            } else {
+                core.ledger.barrier()
+            },
+            timeout: if is_one_way { to.timeout } else { to.timeout.max(to.reply_wait) },
+            subject: Some((place, is_one_way)),
+            request,
+        }))
+    }
+
+    /// When there is work with no further input. Sends count only if `may_send`.
+    pub(super) fn poll_timeout(&self, core: &Core, may_send: bool) -> Option<Timestamp> {
+        let is_idle = self.entries.is_empty() && !self.is_finished;
+        earliest([
+            self.link.poll_timeout().filter(|_| may_send),
+            self.reply_deadlines.values().min().copied(),
+            is_idle.then(|| self.last_assigned + core.route.to.idle).filter(|&at| at > core.now),
+        ])
+    }
+}
+
+pub(super) fn expiry_reason(label: &Label, was_sent: bool) -> String {
+    let at = label.deadline.unwrap_or_default();
+    match was_sent {
+        true => {
+            format!("it expired at {at} with no acknowledgement from the target, which may have it")
+        }
+        false => format!("it expired at {at}, before it could be sent"),
+    }
+}
+
+const CONTROL_TIMEOUT: Duration = Duration::from_secs(3);

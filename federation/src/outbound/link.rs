@@ -1,0 +1,166 @@
+//! What each protocol's outbound end has to provide.
+
+use std::fmt::Debug;
+
+use serde::{Deserialize, Serialize};
+use soapbridge_common::{Event, Timestamp};
+use soapbridge_soap::addressing::{EndpointReference, Headers};
+use soapbridge_soap::{self as soap, Envelope, Packet, Writer};
+
+use super::plain::PlainLink;
+use super::wsreliability::GroupLink;
+use super::wsrm::SequenceLink;
+use crate::engine::core::Core;
+use crate::engine::streams::Stream;
+use crate::message::{Label, Message};
+use crate::{Protocol, Route};
+
+/// One sequence, one group, or a run of plain messages. It knows messages by number only.
+pub(super) trait Link: Debug + Send {
+    /// How many more messages can be given a number now.
+    fn room(&self) -> usize;
+
+    fn assign(&mut self, label: &Label, awaits_reply: bool, is_last: bool) -> u64;
+
+    /// Takes back a message that had `number` before a restart.
+    fn resume(&mut self, number: u64, awaits_reply: bool, now: Timestamp);
+
+    /// No more messages will be added.
+    fn finish(&mut self);
+
+    /// Never sends `number` again.
+    fn abandon(&mut self, number: u64);
+
+    /// From now on, an acknowledgement is enough for `number`.
+    fn stop_awaiting_reply(&mut self, number: u64);
+
+    /// Whether the target has acknowledged `number`.
+    fn is_acknowledged(&self, number: u64) -> bool;
+
+    /// Whether the target has `number`, or would not say so if it had.
+    fn may_have(&self, number: u64) -> bool;
+
+    /// The target's application has answered `number`, with a reply or a fault.
+    fn handle_reply(&mut self, number: u64);
+
+    /// Takes the protocol's parts of a message from the target, which `cause` drew if it is known.
+    fn handle_envelope(
+        &mut self,
+        core: &mut Core,
+        envelope: &Envelope,
+        cause: Option<&Transmit>,
+    ) -> Heard;
+
+    /// Ends the exchange that carried `transmit`.
+    fn conclude(&mut self, transmit: &Transmit, verdict: Verdict, now: Timestamp);
+
+    fn poll_event(&mut self) -> Option<Event>;
+
+    fn poll_transmit(&mut self, now: Timestamp) -> Option<Transmit>;
+
+    fn poll_timeout(&self) -> Option<Timestamp>;
+
+    /// Adds the protocol's headers to message `number`.
+    fn write_message(
+        &mut self,
+        route: &Route,
+        number: u64,
+        message: &Message,
+        writer: &mut Writer<'_>,
+    );
+
+    /// Writes a transmit that is no message.
+    fn write_control(
+        &mut self,
+        core: &mut Core,
+        transmit: &Transmit,
+        soap: soap::Version,
+    ) -> Option<Packet>;
+
+    /// The identifiers by which the target's calls refer to it.
+    fn names(&self) -> Vec<&str>;
+
+    /// What to store; nothing if a restart can simply start again.
+    fn state(&self) -> Option<LinkState>;
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum Transmit {
+    Message(u64),
+    Wsrm(wsrm::Transmit),
+    GroupPoll,
+}
+
+/// What a link found in a message from the target.
+#[derive(Debug, Default)]
+pub(super) struct Heard {
+    /// It says which of the link's messages have arrived.
+    pub(super) has_acknowledgement: bool,
+    /// It is numbered as a reply.
+    pub(super) is_in_reply_sequence: bool,
+    /// Its body belongs to the protocol.
+    pub(super) is_protocol: bool,
+    /// It holds one of the protocol's faults, which the link has dealt with.
+    pub(super) fault: Option<String>,
+    /// What the protocol answers to it.
+    pub(super) response: Option<(Packet, http::StatusCode)>,
+}
+
+/// How an exchange ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Verdict {
+    /// It failed, or was refused for now.
+    Failed,
+    /// It was refused for good.
+    Refused,
+    /// It was accepted with no word.
+    Silent,
+    Acknowledgement,
+    Reply,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) enum LinkState {
+    Wsrm(wsrm::SourceState),
+    WsReliability(wsreliability::SenderState),
+}
+
+pub(super) fn start(core: &mut Core, stream: &Stream) -> Box<dyn Link> {
+    let expires = stream.expires.filter(|&at| at > core.now);
+    match core.route.to.protocol {
+        Protocol::Soap => Box::new(PlainLink::new(core)),
+        Protocol::Wsrm => Box::new(SequenceLink::new(core, expires)),
+        Protocol::WsReliability => Box::new(GroupLink::new(core, expires, stream.is_lone)),
+    }
+}
+
+/// `None` if the route has changed to another protocol.
+pub(super) fn restore(core: &mut Core, state: LinkState) -> Option<Box<dyn Link>> {
+    match (state, core.route.to.protocol) {
+        (LinkState::Wsrm(state), Protocol::Wsrm) => {
+            Some(Box::new(SequenceLink::restore(core, state)))
+        }
+        (LinkState::WsReliability(state), Protocol::WsReliability) => {
+            Some(Box::new(GroupLink::restore(core, state)))
+        }
+        _ => None,
+    }
+}
+
+/// The addressing headers of `message` on its way to the route's target.
+pub(super) fn addressing(route: &Route, message: &Message) -> Headers {
+    let mut headers = Headers::default();
+    headers.version = route.to.addressing;
+    headers.to = route.to.url.host().map(|_| EndpointReference::new(route.to.url.to_string()));
+    headers.action.clone_from(&message.label.action);
+    headers.message_id = Some(message.label.id.clone());
+    headers.relates_to.clone_from(&message.relates_to);
+    headers.from.clone_from(&message.from);
+    // Only 2004/08 requires `ReplyTo` where it is the anonymous address.
+    if let Some(version @ soap::addressing::Version::V2004) = headers.version
+        && message.label.expects != crate::message::Expects::Nothing
+    {
+        headers.reply_to = Some(EndpointReference::new(version.anonymous()));
+    }
+    headers
+}

@@ -1,0 +1,270 @@
+//! The outbound ends, which carry streams of messages to the target.
+//!
+//! Each stream has a *lane*. A lane sends its stream in one *leg* after another, and each leg has
+//! a *link* that speaks the protocol. A leg ends only when the fate of all its messages is known,
+//! so order holds from one to the next.
+
+mod answers;
+mod lane;
+mod leg;
+mod link;
+mod plain;
+mod wsreliability;
+mod wsrm;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use http::StatusCode;
+use soapbridge_common::Timestamp;
+
+use self::answers::{Operations, Reading};
+use self::lane::Lane;
+use self::leg::Leg;
+use self::link::Transmit;
+use crate::ReplyPattern;
+use crate::engine::core::Core;
+use crate::engine::io::{Came, ExchangeId, Incoming, RequestId, empty_response};
+use crate::engine::ledger::{Ledger, Table};
+use crate::engine::timers::Timers;
+use crate::error::Result;
+use crate::message::Place;
+
+/// A route's outbound side.
+#[derive(Debug, Default)]
+pub(crate) struct Exit {
+    lanes: BTreeMap<u64, Lane>,
+    /// Lanes that have had input.
+    stirred: BTreeSet<u64>,
+    /// Lanes that wait their turn because too much is under way.
+    starved: VecDeque<u64>,
+    unsaved: BTreeSet<u64>,
+    timers: Timers<u64>,
+    /// The lanes by the identifiers that the target's calls may use.
+    names: BTreeMap<String, u64>,
+    flights: BTreeMap<ExchangeId, Flight>,
+    bytes_under_way: usize,
+    operations: Operations,
+    last_error: Option<String>,
+    /// Exchanges that failed since the last one that did not.
+    failures: u32,
+    is_ending: bool,
+}
+
+/// An exchange under way.
+#[derive(Debug)]
+struct Flight {
+    stream: u64,
+    /// Which of the lane's legs it belongs to.
+    generation: u64,
+    transmit: Transmit,
+    subject: Option<(Place, bool)>,
+    size: usize,
+}
+
+impl Exit {
+    pub(crate) fn open(core: &mut Core) -> Result<Self> {
+        let mut exit = Self::default();
+        for (id, record) in core.ledger.load(Table::Legs)? {
+            let leg = Leg::restore(core, id, record)?;
+            if leg.is_none() {
+                core.ledger.delete(core.ledger.key(Table::Legs, &[id]));
+            }
+            exit.lanes.insert(id, Lane::with(leg));
+        }
+        Ok(exit)
+    }
+
+    pub(crate) fn owns(&self, id: ExchangeId) -> bool {
+        self.flights.contains_key(&id)
+    }
+
+    pub(crate) fn handle_returned(
+        &mut self,
+        core: &mut Core,
+        id: ExchangeId,
+        came: Came,
+    ) -> Result<()> {
+        let Some(flight) = self.flights.remove(&id) else { return Ok(()) };
+        self.bytes_under_way -= flight.size;
+        let lane =
+            self.lanes.get_mut(&flight.stream).filter(|lane| lane.generation == flight.generation);
+        let Some(leg) = lane.and_then(|lane| lane.leg.as_mut()) else { return Ok(()) };
+        let mut reading = Reading { core, leg, operations: &mut self.operations };
+        match reading.handle_returned(&flight.transmit, flight.subject, &came)? {
+            Some(trouble) => {
+                self.failures = self.failures.saturating_add(1);
+                let (url, count) = (&core.route.to.url, core.streams.backlog());
+                if count > 0 {
+                    core.warn(format!("the target {url} failed; messages are safe, and will be sent again: {trouble}"));
+                    self.last_error = Some(trouble);
+                }
+            }
+            None if flight.subject.is_some() => (self.failures, self.last_error) = (0, None),
+            None => self.failures = 0,
+        }
+        self.stirred.insert(flight.stream);
+        Ok(())
+    }
+
+    /// Takes a request that the target made to the route's callback address.
+    pub(crate) fn handle_callback(
+        &mut self,
+        core: &mut Core,
+        request: RequestId,
+        incoming: &Incoming,
+    ) -> Result<()> {
+        let envelope = &incoming.envelope;
+        let mut response = None;
+        // Any identifier of ours in the message shows that it is meant for that lane.
+        let elements = envelope.headers().chain(envelope.payload());
+        let mentions = elements
+            .flat_map(|block| [block].into_iter().chain(block.descendants()))
+            .filter_map(|element| match element.name() {
+                "Identifier" | "RelatesTo" => Some(element.text()),
+                _ => element.attribute("groupId"),
+            });
+        for id in BTreeSet::from_iter(mentions.filter_map(|name| self.names.get(&*name).copied())) {
+            let Some(leg) = self.lanes.get_mut(&id).and_then(|lane| lane.leg.as_mut()) else {
+                continue;
+            };
+            let heard =
+                Reading { core, leg, operations: &mut self.operations }.handle_call(envelope)?;
+            if let Some(fault) = heard.fault {
+                core.warn(format!("the target {} failed: {fault}", core.route.to.url));
+            }
+            response = heard.response.map(|(packet, status)| packet.into_response(status));
+            self.stirred.insert(id);
+        }
+        let is_wsrm = core.route.to.protocol == crate::Protocol::Wsrm;
+        let status = if is_wsrm { StatusCode::ACCEPTED } else { StatusCode::OK };
+        core.respond_at_once(request, response.unwrap_or_else(|| empty_response(status)));
+        Ok(())
+    }
+
+    pub(crate) fn advance(&mut self, core: &mut Core) -> Result<()> {
+        while self.has_capacity(core)
+            && let Some(id) = self.starved.pop_front()
+        {
+            self.lanes.entry(id).and_modify(|lane| lane.is_starved = false);
+            self.advance_lane(core, id)?;
+        }
+        let mut due = core.streams.take_changed();
+        due.append(&mut self.stirred);
+        due.extend(self.timers.take_due(core.now));
+        due.into_iter().try_for_each(|id| self.advance_lane(core, id))
+    }
+
+    fn advance_lane(&mut self, core: &mut Core, id: u64) -> Result<()> {
+        if core.streams.get(id).is_none() {
+            return Ok(());
+        }
+        let mut lane = self.lanes.remove(&id).unwrap_or_default();
+        loop {
+            lane.advance(core, id, self.is_ending)?;
+            let Some(leg) = &mut lane.leg else { break };
+            while self.has_capacity(core)
+                && let Some(outgoing) = leg.poll_outgoing(core)?
+            {
+                let size = outgoing.request.body().len();
+                let exchange =
+                    core.outbox.send(outgoing.after, outgoing.request, outgoing.timeout, false);
+                let (transmit, subject) = (outgoing.transmit, outgoing.subject);
+                self.flights.insert(
+                    exchange,
+                    Flight { stream: id, generation: lane.generation, transmit, subject, size },
+                );
+                self.bytes_under_way += size;
+            }
+            // Sending may itself have ended the leg.
+            if !lane.take_events(core)? {
+                break;
+            }
+        }
+
+        if core.route.to.protocol != crate::Protocol::Soap && (lane.leg.is_some() || lane.is_stored)
+        {
+            self.unsaved.insert(id);
+            core.ledger.touch();
+        }
+        if core.route.to.reply_pattern != ReplyPattern::Response {
+            self.register_names(id, &mut lane);
+        }
+        let is_over =
+            core.streams.get(id).is_some_and(|stream| stream.has_ended && stream.backlog() == 0);
+        if is_over && lane.leg.is_none() {
+            core.streams.remove(&mut core.ledger, id);
+            core.ledger.delete(core.ledger.key(Table::Legs, &[id]));
+            self.timers.cancel(id);
+            return Ok(());
+        }
+        let may_send = self.has_capacity(core);
+        if !may_send && lane.leg.is_some() && !std::mem::replace(&mut lane.is_starved, true) {
+            self.starved.push_back(id);
+        }
+        if let Some(at) = lane.poll_timeout(core, may_send) {
+            self.timers.wake_by(id, at);
+        }
+        self.lanes.insert(id, lane);
+        Ok(())
+    }
+
+    fn register_names(&mut self, id: u64, lane: &mut Lane) {
+        let names = lane.leg.as_ref().map(|leg| leg.link.names()).unwrap_or_default();
+        if names != lane.names {
+            for name in &lane.names {
+                self.names.remove(name);
+            }
+            lane.names = names.into_iter().map(Into::into).collect();
+            self.names.extend(lane.names.iter().map(|name| (name.clone(), id)));
+        }
+    }
+
+    fn has_capacity(&self, core: &Core) -> bool {
+        self.flights.len() < core.route.to.connections
+            && self.bytes_under_way < MOST_BYTES_UNDER_WAY
+    }
+
+    pub(crate) fn poll_timeout(&self) -> Option<Timestamp> {
+        self.timers.next()
+    }
+
+    pub(crate) fn save(&mut self, ledger: &mut Ledger) {
+        for id in std::mem::take(&mut self.unsaved) {
+            let Some(lane) = self.lanes.get_mut(&id) else { continue };
+            let (key, record) =
+                (ledger.key(Table::Legs, &[id]), lane.leg.as_ref().and_then(Leg::record));
+            lane.is_stored = record.is_some();
+            match record {
+                Some(record) => ledger.put(key, &record),
+                None => ledger.delete(key),
+            }
+        }
+    }
+
+    /// Ends every leg as soon as its stream has nothing left.
+    pub(crate) fn end_all(&mut self) {
+        self.is_ending = true;
+        self.stirred.extend(self.lanes.keys());
+    }
+
+    /// Whether nothing is under way, and no leg that should end is left.
+    pub(crate) fn is_quiet(&self) -> bool {
+        self.flights.is_empty() && (!self.is_ending || self.leg_count() == 0)
+    }
+
+    pub(crate) fn is_stuck(&self) -> bool {
+        self.failures >= FAILURES_MEANING_STUCK
+    }
+
+    pub(crate) fn leg_count(&self) -> usize {
+        self.lanes.values().filter(|lane| lane.leg.is_some()).count()
+    }
+
+    pub(crate) fn last_error(&self) -> Option<&str> {
+        self.last_error.as_deref()
+    }
+}
+
+/// A request that passes this goes all the same, but no other follows it.
+const MOST_BYTES_UNDER_WAY: usize = 32 << 20;
+const FAILURES_MEANING_STUCK: u32 = 8;

@@ -1,0 +1,174 @@
+//! WS-Reliability out.
+
+use soapbridge_common::{Event, Timestamp};
+use soapbridge_soap::{self as soap, Envelope, Packet, Writer};
+use wsreliability::{Guarantees, Response, Sender, SenderConfig, SenderState};
+
+use super::link::{self, Heard, Link, LinkState, Transmit, Verdict};
+use crate::engine::core::Core;
+use crate::message::{Label, Message};
+use crate::{Assurance, ReplyPattern, Route};
+
+#[derive(Debug)]
+pub(super) struct GroupLink(Sender);
+
+impl GroupLink {
+    pub(super) fn new(core: &mut Core, expires: Option<Timestamp>, is_lone: bool) -> Self {
+        let (config, entropy) = (config(&core.route), core.entropy.fork());
+        Self(if is_lone {
+            Sender::lone(config, entropy)
+        } else {
+            Sender::new(config, expires, entropy)
+        })
+    }
+
+    pub(super) fn restore(core: &mut Core, state: SenderState) -> Self {
+        Self(Sender::restore(config(&core.route), state, core.entropy.fork()))
+    }
+}
+
+fn config(route: &Route) -> SenderConfig {
+    let to = &route.to;
+    let mut config = SenderConfig::default();
+    config.pattern = match to.reply_pattern {
+        ReplyPattern::Response => wsreliability::ReplyPattern::Response,
+        ReplyPattern::Callback => {
+            wsreliability::ReplyPattern::Callback(route.callback().unwrap_or_default())
+        }
+        ReplyPattern::Poll => wsreliability::ReplyPattern::Poll,
+    };
+    config.poll_reply_to = to.callback.as_ref().and_then(|_| route.callback());
+    config.guarantees = Guarantees {
+        delivery: to.assurance != Assurance::AtMostOnce,
+        no_duplicates: to.assurance != Assurance::AtLeastOnce,
+        order: to.assurance == Assurance::ExactlyOnce && to.ordered,
+    };
+    config.window = to.window;
+    config.timing = to.timing;
+    // The receiver must not end a group that is still in use here.
+    config.max_idle = config.max_idle.max(to.idle.saturating_mul(2));
+    config.max_number = to.sequence_length.map_or(config.max_number, |length| length - 1);
+    config
+}
+
+/// A message has no deadline if it was stored while the route had another protocol.
+fn expiry(label: &Label) -> Timestamp {
+    label.deadline.unwrap_or(Timestamp::MAX)
+}
+
+impl Link for GroupLink {
+    fn room(&self) -> usize {
+        self.0.room()
+    }
+
+    fn assign(&mut self, label: &Label, awaits_reply: bool, is_last: bool) -> u64 {
+        self.0.assign(expiry(label), is_last, awaits_reply)
+    }
+
+    fn resume(&mut self, number: u64, awaits_reply: bool, now: Timestamp) {
+        self.0.resume(number, awaits_reply, now);
+    }
+
+    fn finish(&mut self) {
+        self.0.finish();
+    }
+
+    fn abandon(&mut self, number: u64) {
+        self.0.abandon(number);
+    }
+
+    fn stop_awaiting_reply(&mut self, number: u64) {
+        self.0.stop_awaiting_reply(number);
+    }
+
+    fn is_acknowledged(&self, number: u64) -> bool {
+        self.0.is_acknowledged(number)
+    }
+
+    fn may_have(&self, number: u64) -> bool {
+        self.0.may_have(number)
+    }
+
+    fn handle_reply(&mut self, number: u64) {
+        self.0.handle_application_reply(number);
+    }
+
+    fn handle_envelope(
+        &mut self,
+        core: &mut Core,
+        envelope: &Envelope,
+        cause: Option<&Transmit>,
+    ) -> Heard {
+        let mut heard = Heard::default();
+        for reply in Response::read(envelope).into_iter().flat_map(|response| response.replies) {
+            if reply.group_id != self.0.group_id() {
+                continue;
+            }
+            self.0.handle_reply(
+                &reply,
+                envelope.fault().as_ref().map(|fault| fault.reason()),
+                core.now,
+            );
+            if let Some(&Transmit::Message(number)) = cause
+                && reply.covers(number)
+            {
+                heard.has_acknowledgement |= reply.fault.is_none();
+                let detail =
+                    envelope.fault().map(|fault| format!(" ({fault})")).unwrap_or_default();
+                heard.fault = reply.fault.map(|kind| format!("it sent {}{detail}", kind.name()));
+            }
+        }
+        heard
+    }
+
+    fn conclude(&mut self, transmit: &Transmit, verdict: Verdict, now: Timestamp) {
+        let transmit = match transmit {
+            &Transmit::Message(number) => wsreliability::Transmit::Message(number),
+            _ => wsreliability::Transmit::Poll,
+        };
+        match verdict {
+            Verdict::Failed | Verdict::Refused => self.0.handle_failure(transmit, now),
+            _ => self.0.handle_answer(transmit, now),
+        }
+    }
+
+    fn poll_event(&mut self) -> Option<Event> {
+        self.0.poll_event()
+    }
+
+    fn poll_transmit(&mut self, now: Timestamp) -> Option<Transmit> {
+        self.0.poll_transmit(now).map(|transmit| match transmit {
+            wsreliability::Transmit::Message(number) => Transmit::Message(number),
+            wsreliability::Transmit::Poll => Transmit::GroupPoll,
+        })
+    }
+
+    fn poll_timeout(&self) -> Option<Timestamp> {
+        self.0.poll_timeout()
+    }
+
+    fn write_message(
+        &mut self,
+        route: &Route,
+        number: u64,
+        message: &Message,
+        writer: &mut Writer<'_>,
+    ) {
+        link::addressing(route, message).write(writer, false);
+        self.0.request(number, expiry(&message.label)).write(writer);
+    }
+
+    fn write_control(&mut self, _: &mut Core, _: &Transmit, soap: soap::Version) -> Option<Packet> {
+        let mut writer = Writer::new(soap, String::new());
+        self.0.poll_request().write(&mut writer);
+        Some(writer.finish())
+    }
+
+    fn names(&self) -> Vec<&str> {
+        vec![self.0.group_id()]
+    }
+
+    fn state(&self) -> Option<LinkState> {
+        Some(LinkState::WsReliability(self.0.state().clone()))
+    }
+}

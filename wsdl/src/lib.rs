@@ -1,0 +1,1 @@
+//! Reads WS-RM Policy from a WSDL, and republishes the WSDL for a bridge.

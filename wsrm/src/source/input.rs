@@ -1,0 +1,338 @@
+//! What a source makes of all that comes back.
+
+use std::time::Duration;
+
+use soapbridge_common::{RangeSet, Retry, Timestamp};
+
+use super::{Channel, Phase, Source, Transmit};
+use crate::headers::MOST_RANGES;
+use crate::{Acknowledgement, Body, Created, Fault, FaultKind, Sequence, Version};
+
+/// What the HTTP response to a [`Transmit`] held, once its parts were passed to the other
+/// `handle_*` methods.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Answer {
+    /// No acknowledgement of this sequence, and no reply.
+    Silent,
+    /// An acknowledgement of this sequence, and no reply.
+    Acknowledgement,
+    /// An application's reply.
+    Reply,
+}
+
+impl Source {
+    /// Takes an acknowledgement of this sequence. One that is invalid changes nothing.
+    pub fn handle_acknowledgement(
+        &mut self,
+        header: &Acknowledgement,
+        now: Timestamp,
+    ) -> Result<(), Fault> {
+        let state = &mut self.state;
+        let has_last_message = state.version == Version::V1_0 && state.phase != Phase::Open;
+        if header.ranges.last().is_some_and(|last| last >= state.next + u64::from(has_last_message))
+        {
+            return Err(Fault::invalid_acknowledgement(header));
+        }
+        header.ranges.ranges().for_each(|range| state.acknowledged.insert_range(range));
+        self.window.acknowledge(&state.acknowledged);
+        self.window.handle_missing(&header.nacks, now);
+        if !header.nacks.is_empty() {
+            return Ok(());
+        }
+        let left_out = std::mem::take(&mut state.unconfirmed).without(&state.acknowledged);
+        state.is_doubted |= !left_out.is_empty();
+        state.is_prompt |= state.channel != Channel::Response;
+        state.has_final_word |= header.is_final || state.phase == Phase::Terminating;
+        if state.phase == Phase::Open {
+            let due = now + self.config.timing.resend_interval;
+            for number in left_out.iter() {
+                self.window.restore(number, false, due);
+                self.give_up_if_sent_once(number);
+            }
+        }
+        self.is_unheard = false;
+        self.silences = 0;
+        self.harvest_at = None;
+        self.buffer_remaining = header.buffer_remaining;
+        self.poll.refresh();
+
+        match (self.state.phase, self.state.version) {
+            (Phase::Open, _) if header.is_final => {
+                self.state.problem = Some("the destination closed the sequence".into());
+                self.shut_down(Phase::Terminating);
+            }
+            (Phase::Closing, Version::V1_0) if header.ranges.contains(self.state.last + 1) => {
+                self.enter(Phase::Terminating);
+            }
+            // gSOAP leaves Final out, but nothing is sent after a close.
+            (Phase::Closing, Version::V1_1) if self.state.channel == Channel::Response => {
+                self.state.has_final_word = true;
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// Takes a protocol body about this sequence, and returns the response that it calls for.
+    pub fn handle_body(&mut self, body: &Body, now: Timestamp) -> Option<Body> {
+        match (body, self.state.phase) {
+            (Body::Created(created), Phase::Creating) => self.open(created, now),
+            (Body::Closed(_), Phase::Closing) => self.enter(Phase::Terminating),
+            (Body::Terminated(_) | Body::Terminate(_), Phase::Terminating) => self.end(true),
+            (Body::Close(close), Phase::Open) if close.id == self.state.id => {
+                self.state.problem = Some("the destination closed the sequence".into());
+                self.shut_down(Phase::Terminating);
+            }
+            (Body::Terminate(terminate), Phase::Open | Phase::Closing)
+                if terminate.id == self.state.id =>
+            {
+                self.state.problem = Some("the destination terminated the sequence".into());
+                self.end(false);
+            }
+            _ => {}
+        }
+        match body {
+            Body::Close(close) => Some(Body::Closed(close.id.clone())),
+            Body::Terminate(terminate) if self.state.version == Version::V1_1 => {
+                Some(Body::Terminated(terminate.id.clone()))
+            }
+            _ => None,
+        }
+    }
+
+    fn open(&mut self, created: &Created, now: Timestamp) {
+        let state = &mut self.state;
+        state.id.clone_from(&created.id);
+        state.behavior = created.behavior;
+        state.expires = created.expires.map(|lifetime| now + lifetime);
+        state.retire_at = created.expires.map(|lifetime| now + lifetime / 10 * 9);
+        state.offer = state.offer.take().filter(|_| created.accept.is_some());
+        self.last_answer = now;
+        self.enter(Phase::Open);
+    }
+
+    /// Takes a fault about this sequence, with what caused it if that is known.
+    pub fn handle_fault(&mut self, fault: &Fault, cause: Option<&Transmit>) {
+        let phase = self.state.phase;
+        if phase == Phase::Creating {
+            // WCF insists on an offer for two-way services, and refuses one for one-way services.
+            self.offers ^= !fault.is_temporary();
+            return;
+        }
+        // Stacks disagree about the sequence for replies, and only this one matters.
+        let is_about_replies = cause == Some(&Transmit::AcknowledgeReplies)
+            || fault.id().is_some_and(|id| Some(id) == self.offer());
+        if phase == Phase::Ended {
+            return;
+        } else if is_about_replies && self.state.offer.take().is_some() {
+            self.reply_ack_at = None;
+            return;
+        }
+        let is_expected = phase == Phase::Terminating && self.is_settled();
+        if !is_expected {
+            self.state.problem.get_or_insert_with(|| format!("the destination sent {fault}"));
+        }
+        self.may_have_missed_end |= fault.kind() == FaultKind::SequenceTerminated;
+        match (fault.kind(), phase, cause) {
+            (FaultKind::UnknownSequence, ..) => self.end(self.state.has_final_word),
+            (_, Phase::Terminating, Some(Transmit::Message(_))) => {}
+            (_, Phase::Terminating, _) => self.end(self.state.has_final_word),
+            (FaultKind::MessageNumberRollover, Phase::Open, Some(&Transmit::Message(number)))
+                if self.state.version == Version::V1_1 =>
+            {
+                self.abandon(number);
+            }
+            (FaultKind::SequenceClosed, Phase::Open, _) => self.shut_down(Phase::Closing),
+            // Terminating is the one way left to learn what arrived.
+            _ => self.shut_down(Phase::Terminating),
+        }
+    }
+
+    /// Takes the `Sequence` header of a reply, which is acknowledged from now on.
+    pub fn handle_reply_sequence(&mut self, header: &Sequence, now: Timestamp) {
+        if self.offer() != Some(&header.id) {
+            return;
+        }
+        let replies = &mut self.state.replies;
+        replies.insert(header.number);
+        // Replies that a destination never repeats leave gaps for good. Claiming the oldest frees
+        // it of them, and keeps the set small.
+        if replies.range_count() > MOST_RANGES / 2
+            && let Some(gap) = replies.gaps(1).ranges().next()
+        {
+            replies.insert_range(gap);
+        }
+        self.reply_ack_at.get_or_insert(now + REPLY_ACKNOWLEDGEMENT_DELAY);
+        self.poll.refresh();
+    }
+
+    /// The destination asks which replies have arrived.
+    pub fn handle_reply_ack_requested(&mut self, now: Timestamp) {
+        if !self.state.replies.is_empty() {
+            self.reply_ack_at.get_or_insert(now + REPLY_ACKNOWLEDGEMENT_DELAY);
+        }
+    }
+
+    /// Message `number` got its reply, which proves that it arrived.
+    pub fn handle_reply(&mut self, number: u64) {
+        self.window.remove(number);
+        self.state.unconfirmed.remove(number);
+        self.state.acknowledged.insert(number);
+        // Metro holds each reply back until the one before it is acknowledged.
+        if self.window.awaits_any_reply() {
+            self.reply_ack_at = self.reply_ack_at.map(|_| Timestamp::default());
+        }
+    }
+
+    /// Stops sending messages until `until`, because the destination asked for that.
+    pub fn handle_pause(&mut self, until: Timestamp) {
+        self.window.pause(until);
+    }
+
+    /// The destination reported `missing` by other means than a Nack.
+    pub fn handle_missing(&mut self, missing: &RangeSet, now: Timestamp) {
+        self.window.handle_missing(missing, now);
+    }
+
+    /// The destination accepted the exchange that carried `transmit`.
+    pub fn handle_answer(&mut self, transmit: &Transmit, answer: Answer, now: Timestamp) {
+        self.last_answer = now;
+        let timing = self.config.timing;
+        let is_deferred = self.state.channel != Channel::Response;
+        match (transmit, self.state.phase) {
+            (&Transmit::Message(number), Phase::Open) => {
+                self.handle_message_answer(number, answer, now)
+            }
+            (Transmit::AckRequested, _) => {
+                self.probe = Retry::default();
+                self.was_probed = true;
+                self.is_unheard = false;
+                self.state.is_prompt |= answer == Answer::Acknowledgement;
+                if answer == Answer::Silent {
+                    self.buffer_remaining = None;
+                    if !self.state.unconfirmed.is_empty() && self.window.is_empty() {
+                        let wait =
+                            if is_deferred { timing.resend_interval } else { Duration::ZERO };
+                        self.harvest_at = Some(now + wait);
+                    }
+                    if self.state.is_prompt && !is_deferred && self.window.has_answered() {
+                        self.handle_silence();
+                    }
+                }
+            }
+            (Transmit::Poll, _) => self.poll.again(now, |earlier| match earlier {
+                0 => Duration::ZERO,
+                _ => timing.replay().delay(earlier - 1, &mut self.entropy),
+            }),
+            (Transmit::Create(..), Phase::Creating) => self.await_response(now),
+            (Transmit::LastMessage(_), Phase::Closing) if answer == Answer::Acknowledgement => {
+                self.await_response(now);
+            }
+            (Transmit::Close(_), Phase::Closing) if is_deferred => self.await_response(now),
+            (Transmit::LastMessage(_) | Transmit::Close(_), Phase::Closing) => {
+                self.enter(Phase::Terminating);
+            }
+            (Transmit::Terminate(_), Phase::Terminating) => {
+                match is_deferred && self.state.version == Version::V1_1 {
+                    true => self.await_response(now),
+                    false => self.end(true),
+                }
+            }
+            _ => {}
+        }
+    }
+
+    /// CXF answers a one-way message on a sequence that it has forgotten with an empty 200.
+    fn handle_silence(&mut self) {
+        self.silences += u32::from(!self.window.awaits_any_reply());
+        if self.silences >= SILENCES_MEANING_FORGOTTEN && self.state.phase == Phase::Open {
+            self.state.problem = Some("the destination stopped acknowledging".into());
+            self.shut_down(Phase::Closing);
+        }
+    }
+
+    fn handle_message_answer(&mut self, number: u64, answer: Answer, now: Timestamp) {
+        self.window.handle_answer(number, now);
+        self.poll.refresh();
+        self.state.is_prompt |= answer == Answer::Acknowledgement;
+        self.is_unheard |= answer == Answer::Silent || !self.state.is_prompt;
+        if self.window.awaits_reply(number) {
+            if self.state.channel != Channel::Response && self.state.acknowledged.contains(number) {
+                self.window.postpone(number, Timestamp::MAX);
+            }
+        } else if answer == Answer::Silent && (!self.state.is_prompt || self.config.at_most_once) {
+            if self.window.remove(number) {
+                self.state.unconfirmed.insert(number);
+            }
+        } else {
+            self.give_up_if_sent_once(number);
+        }
+    }
+
+    /// The response to a lifecycle request may still come another way; if not, it is repeated.
+    fn await_response(&mut self, now: Timestamp) {
+        let backoff = self.config.timing.resend();
+        self.lifecycle.again(now, |earlier| backoff.delay(earlier, &mut self.entropy));
+        self.poll.refresh();
+        self.give_up_after(RESPONSES_AWAITED, true);
+    }
+
+    /// The exchange that carried `transmit` failed, or was refused for now.
+    pub fn handle_failure(&mut self, transmit: &Transmit, now: Timestamp) {
+        let timing = self.config.timing;
+        let delay = |earlier| timing.retry_delay(earlier, &mut self.entropy);
+        match (transmit, self.state.phase) {
+            (&Transmit::Message(number), Phase::Open) => {
+                self.window.handle_failure(number, now);
+                self.give_up_if_sent_once(number);
+            }
+            (Transmit::AckRequested, _) => self.probe.again(now, delay),
+            (Transmit::Poll, _) => self.poll.again(now, delay),
+            (Transmit::Create(..), Phase::Creating)
+            | (Transmit::LastMessage(_) | Transmit::Close(_), Phase::Closing)
+            | (Transmit::Terminate(_), Phase::Terminating) => {
+                self.lifecycle.again(now, delay);
+                self.may_have_missed_end |= self.state.phase == Phase::Terminating;
+                if self.is_settled() {
+                    self.give_up_after(COURTESY_ATTEMPTS, false);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    /// The destination refused `transmit`, which is no message, for good and with no WS-RM fault.
+    pub fn handle_refusal(&mut self, transmit: &Transmit, now: Timestamp) {
+        match (transmit, self.state.phase) {
+            (Transmit::Create(..), Phase::Creating) => {
+                self.offers ^= true;
+                self.handle_failure(transmit, now);
+            }
+            (Transmit::Terminate(_), Phase::Terminating) => self.end(self.state.has_final_word),
+            _ => self.handle_answer(transmit, Answer::Silent, now),
+        }
+    }
+
+    fn give_up_after(&mut self, attempts: u32, was_accepted: bool) {
+        match self.state.phase {
+            _ if self.lifecycle.attempts() < attempts => {}
+            Phase::Closing => self.enter(Phase::Terminating),
+            Phase::Terminating => self.end(was_accepted || self.state.has_final_word),
+            _ => {}
+        }
+    }
+
+    /// Whether ending the sequence can change no message's fate.
+    fn is_settled(&self) -> bool {
+        let state = &self.state;
+        let is_delivered = state.acknowledged.next_missing(1) > self.highest_sent;
+        is_delivered && !self.is_all_or_nothing()
+    }
+}
+
+/// Long enough for the acknowledgement to ride on a request that follows at once.
+const REPLY_ACKNOWLEDGEMENT_DELAY: Duration = Duration::from_millis(200);
+/// How often to try ending a sequence when only the destination's memory depends on it.
+const COURTESY_ATTEMPTS: u32 = 12;
+const RESPONSES_AWAITED: u32 = 4;
+const SILENCES_MEANING_FORGOTTEN: u32 = 3;
