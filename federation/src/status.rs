@@ -1,4 +1,11 @@
+use std::sync::Arc;
 use std::time::Duration;
+
+use soapbridge_common::{Entropy, Timestamp};
+use soapbridge_storage::Store;
+
+use crate::engine::Engine;
+use crate::{Error, Route};
 
 /// How a route is doing.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -16,6 +23,13 @@ pub struct Status {
     pub last_error: Option<String>,
     /// What has happened since the route was opened.
     pub counters: Counters,
+}
+
+impl Status {
+    /// Reads the status of a route that is not running. The store is not changed.
+    pub fn read(store: Arc<dyn Store>, route: Route) -> Result<Self, Error> {
+        Engine::open(Arc::new(route), store, Entropy::system(), Timestamp::now())?.status()
+    }
 }
 
 /// What has happened since a route was opened.

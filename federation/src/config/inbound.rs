@@ -53,6 +53,11 @@ impl Inbound {
         }
     }
 
+    /// The protocol that senders speak.
+    pub fn protocol(&self) -> Protocol {
+        self.protocol
+    }
+
     /// Sets the URL at which this end is reached.
     pub fn address(self, address: Uri) -> Self {
         Self { address: Some(address), ..self }

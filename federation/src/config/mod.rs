@@ -130,6 +130,17 @@ pub enum Protocol {
     WsReliability,
 }
 
+/// As the daemon's configuration spells it.
+impl std::fmt::Display for Protocol {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(match self {
+            Self::Soap => "soap",
+            Self::Wsrm => "wsrm",
+            Self::WsReliability => "wsreliability",
+        })
+    }
+}
+
 /// Which messages wait for a reply, which is then stored and passed back.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]

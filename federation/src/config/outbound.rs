@@ -72,6 +72,16 @@ impl Outbound {
         }
     }
 
+    /// The protocol that the target speaks.
+    pub fn protocol(&self) -> Protocol {
+        self.protocol
+    }
+
+    /// The target's URL.
+    pub fn url(&self) -> &Uri {
+        &self.url
+    }
+
     /// Converts every message to this version of SOAP. By default each keeps its own.
     pub fn soap_version(self, version: soap::Version) -> Self {
         Self { soap: Some(version), ..self }

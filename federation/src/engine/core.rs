@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use soapbridge_common::{Entropy, Timestamp};
 use soapbridge_soap::{Code, Fault};
 
-use super::io::{Outbox, RequestId};
+use super::io::{After, Outbox, Output, RequestId};
 use super::ledger::Ledger;
 use super::memos::{Memos, Topic};
 use super::streams::{Streams, message_at};
@@ -39,12 +39,12 @@ pub(crate) struct Core {
 impl Core {
     /// Answers a request once everything changed so far is on disk.
     pub(crate) fn respond(&mut self, id: RequestId, response: Response<Bytes>) {
-        self.outbox.respond(self.ledger.barrier(), id, response);
+        self.outbox.push(After::ThisTurn, Output::Respond(id, response));
     }
 
     /// Answers a request with something that promises nothing.
     pub(crate) fn respond_at_once(&mut self, id: RequestId, response: Response<Bytes>) {
-        self.outbox.respond(Default::default(), id, response);
+        self.outbox.push(After::Nothing, Output::Respond(id, response));
     }
 
     /// Refuses a new message for now if it cannot be kept safe.

@@ -159,30 +159,50 @@ pub struct Exchange {
     pub is_callback: bool,
 }
 
+/// What an output waits for.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum After {
+    Nothing,
+    Commit(Barrier),
+    /// All that changes up to the end of this turn, so that it does not matter whether the output
+    /// or the change that it reports is made first.
+    ThisTurn,
+}
+
 /// Outputs, each kept back until what it depends on is on disk.
 #[derive(Debug, Default)]
 pub(crate) struct Outbox {
+    of_this_turn: Vec<Output>,
     waiting: BTreeMap<Barrier, VecDeque<Output>>,
     exchanges: u64,
 }
 
 impl Outbox {
-    pub(crate) fn respond(&mut self, after: Barrier, id: RequestId, response: Response<Bytes>) {
-        self.waiting.entry(after).or_default().push_back(Output::Respond(id, response));
+    pub(crate) fn push(&mut self, after: After, output: Output) {
+        match after {
+            After::Nothing => self.push(After::Commit(Barrier::default()), output),
+            After::Commit(barrier) => self.waiting.entry(barrier).or_default().push_back(output),
+            After::ThisTurn => self.of_this_turn.push(output),
+        }
     }
 
     pub(crate) fn send(
         &mut self,
-        after: Barrier,
+        after: After,
         request: Request<Bytes>,
         timeout: Duration,
         is_callback: bool,
     ) -> ExchangeId {
         self.exchanges += 1;
         let id = ExchangeId(self.exchanges);
-        let exchange = Exchange { id, request, timeout, is_callback };
-        self.waiting.entry(after).or_default().push_back(Output::Send(exchange));
+        self.push(after, Output::Send(Exchange { id, request, timeout, is_callback }));
         id
+    }
+
+    pub(crate) fn end_turn(&mut self, ledger: &mut Ledger) {
+        if !self.of_this_turn.is_empty() {
+            self.waiting.entry(ledger.barrier()).or_default().extend(self.of_this_turn.drain(..));
+        }
     }
 
     pub(crate) fn pop(&mut self, ledger: &Ledger) -> Option<Output> {

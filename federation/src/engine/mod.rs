@@ -117,6 +117,7 @@ impl Engine {
             self.entrance.advance(core)?;
             self.exit.advance(core)?;
         }
+        core.outbox.end_turn(&mut core.ledger);
         if core.ledger.can_commit() {
             self.commit_by.get_or_insert(now + UNHURRIED_COMMIT);
         }

@@ -14,7 +14,7 @@ use soapbridge_soap::{self as soap, Code, Fault, Packet, Writer};
 use super::caller::{converted, response_headers};
 use crate::Route;
 use crate::engine::core::Core;
-use crate::engine::io::{Came, ExchangeId};
+use crate::engine::io::{After, Came, ExchangeId};
 use crate::engine::ledger::Table;
 use crate::engine::timers::Timers;
 use crate::error::Result;
@@ -149,7 +149,7 @@ fn parcel_key(core: &Core, place: Place) -> bytes::Bytes {
 
 fn send(core: &mut Core, address: &str, packet: Packet) -> Option<ExchangeId> {
     let request = packet.into_request(address.parse().ok()?);
-    Some(core.outbox.send(core.ledger.barrier(), request, TIMEOUT, true))
+    Some(core.outbox.send(After::ThisTurn, request, TIMEOUT, true))
 }
 
 /// Checks that the route may dial `to`, which a request from `peer` named.

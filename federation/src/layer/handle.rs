@@ -21,6 +21,11 @@ impl Handle {
         self.inspect(|engine| engine.status()).await
     }
 
+    /// Fails if the route is not running.
+    pub async fn ready(&self) -> Result<()> {
+        self.inspect(|_| Ok(())).await
+    }
+
     /// The route's dead letters, oldest first.
     pub async fn dead_letters(&self) -> Result<Vec<DeadLetter>> {
         self.inspect(|engine| engine.dead_letters()).await

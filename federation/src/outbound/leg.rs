@@ -12,6 +12,7 @@ use soapbridge_soap::{self as soap, Code, Fault, Writer};
 use super::link::{self, Link, LinkState, Transmit};
 use crate::Protocol;
 use crate::engine::core::Core;
+use crate::engine::io::After;
 use crate::engine::ledger::Barrier;
 use crate::engine::streams::{Stream, label_at, message_at};
 use crate::error::Result;
@@ -65,7 +66,7 @@ pub(super) struct Record {
 pub(super) struct Outgoing {
     pub(super) transmit: Transmit,
     pub(super) request: Request<Bytes>,
-    pub(super) after: Barrier,
+    pub(super) after: After,
     pub(super) timeout: Duration,
     /// For a message: its place, and whether it is one-way.
     pub(super) subject: Option<(Place, bool)>,
@@ -275,10 +276,9 @@ impl Leg {
                 };
                 // These are safe to repeat, so one that hangs is soon given up.
                 let patience = CONTROL_TIMEOUT.saturating_mul(1 << self.control_failures.min(8));
-                core.ledger.touch();
                 return Ok(Some(Outgoing {
                     request: packet.into_request(core.route.to.url.clone()),
-                    after: core.ledger.barrier(),
+                    after: After::ThisTurn,
                     timeout: patience.min(core.route.to.timeout),
                     subject: None,
                     transmit,
@@ -328,9 +328,9 @@ impl Leg {
             transmit: Transmit::Message(number),
             // It may acknowledge replies, which have to be on disk first.
             after: if core.route.replies == crate::Replies::None {
-                entry.barrier
+                After::Commit(entry.barrier)
             } else {
-                core.ledger.barrier()
+                After::ThisTurn
             },
             timeout: if is_one_way { to.timeout } else { to.timeout.max(to.reply_wait) },
             subject: Some((place, is_one_way)),

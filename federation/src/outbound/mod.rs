@@ -137,7 +137,7 @@ impl Exit {
         }
         let is_wsrm = core.route.to.protocol == crate::Protocol::Wsrm;
         let status = if is_wsrm { StatusCode::ACCEPTED } else { StatusCode::OK };
-        core.respond_at_once(request, response.unwrap_or_else(|| empty_response(status)));
+        core.respond(request, response.unwrap_or_else(|| empty_response(status)));
         Ok(())
     }
 

@@ -1,0 +1,130 @@
+//! The keys of the configuration file.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use serde::Deserialize;
+use soapbridge_federation::{
+    Acknowledge, AddressingVersion, Assurance, IncompleteSequenceBehavior, Protocol, Replies,
+    ReplyPattern, SoapVersion, WsrmVersion,
+};
+use toml::Spanned;
+
+use super::value::{Parsed, Size, Url};
+
+pub(super) type Required<T> = Spanned<Parsed<T>>;
+pub(super) type Key<T> = Option<Required<T>>;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct File {
+    #[serde(default)]
+    pub(super) store: Store,
+    pub(super) admin: Option<Admin>,
+    #[serde(default)]
+    pub(super) limits: Limits,
+    #[serde(default)]
+    pub(super) shutdown: Shutdown,
+    #[serde(default)]
+    pub(super) route: Vec<Route>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [store] table")]
+pub(super) struct Store {
+    pub(super) path: Key<String>,
+    pub(super) cache_size: Key<Size>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "an [admin] table")]
+pub(super) struct Admin {
+    pub(super) listen: Key<SocketAddr>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [shutdown] table")]
+pub(super) struct Shutdown {
+    pub(super) drain: Key<Duration>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table of limits")]
+pub(super) struct Limits {
+    pub(super) message_size: Key<Size>,
+    pub(super) header_size: Key<Size>,
+    pub(super) depth: Key<u64>,
+    pub(super) attributes: Key<u64>,
+    pub(super) sequences: Key<u64>,
+    pub(super) backlog: Key<u64>,
+    pub(super) held: Key<u64>,
+    pub(super) requests: Key<u64>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [[route]] table")]
+pub(super) struct Route {
+    pub(super) name: Required<String>,
+    pub(super) from: From,
+    pub(super) to: To,
+    pub(super) replies: Key<Replies>,
+    pub(super) acknowledge: Key<Acknowledge>,
+    pub(super) expiry: Key<Option<Duration>>,
+    pub(super) allow_callbacks: Key<Vec<String>>,
+    #[serde(default)]
+    pub(super) limits: Limits,
+}
+
+#[derive(Deserialize)]
+#[serde(
+    deny_unknown_fields,
+    expecting = "a table such as { protocol = \"wsrm\", listen = \"http://127.0.0.1:8080/\" }"
+)]
+pub(super) struct From {
+    pub(super) protocol: Required<Protocol>,
+    pub(super) listen: Required<Url>,
+    pub(super) assurance: Key<Assurance>,
+    pub(super) ordered: Key<bool>,
+    pub(super) incomplete: Key<IncompleteSequenceBehavior>,
+    pub(super) inactivity: Key<Duration>,
+    pub(super) remember: Key<Duration>,
+    pub(super) wait: Key<Duration>,
+    pub(super) pool_lone_messages: Key<bool>,
+    pub(super) wcf_faults: Key<bool>,
+}
+
+#[derive(Deserialize)]
+#[serde(
+    deny_unknown_fields,
+    expecting = "a table such as { protocol = \"soap\", url = \"http://127.0.0.1:8081/\" }"
+)]
+pub(super) struct To {
+    pub(super) protocol: Required<Protocol>,
+    pub(super) url: Required<Url>,
+    pub(super) soap: Key<SoapVersion>,
+    pub(super) version: Key<WsrmVersion>,
+    pub(super) addressing: Key<Option<AddressingVersion>>,
+    pub(super) reply_pattern: Key<ReplyPattern>,
+    pub(super) callback: Key<Url>,
+    pub(super) offer: Key<bool>,
+    pub(super) assurance: Key<Assurance>,
+    pub(super) ordered: Key<bool>,
+    pub(super) window: Key<u64>,
+    pub(super) connections: Key<u64>,
+    pub(super) resend_interval: Key<Duration>,
+    pub(super) max_resend_interval: Key<Duration>,
+    pub(super) timeout: Key<Duration>,
+    pub(super) reply_wait: Key<Duration>,
+    pub(super) keep_alive: Key<Duration>,
+    pub(super) idle: Key<Duration>,
+    pub(super) max_attempts: Key<u64>,
+    pub(super) sequence_length: Key<u64>,
+}
+
+pub(super) fn value<T: Clone>(key: &Key<T>) -> Option<T> {
+    key.as_ref().map(required)
+}
+
+pub(super) fn required<T: Clone>(key: &Required<T>) -> T {
+    key.get_ref().0.clone()
+}

@@ -1,0 +1,96 @@
+//! A configuration file's text, and errors that point into it.
+
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use serde::de::DeserializeOwned;
+use soapbridge_soap::encoding::decode_text;
+
+use crate::failure::{Failure, Result};
+
+pub(super) struct Source {
+    path: PathBuf,
+    text: String,
+}
+
+/// What is wrong, and where.
+pub(super) struct Mistake(pub(super) Range<usize>, pub(super) String);
+
+impl Source {
+    pub(super) fn read(path: &Path) -> Result<Self> {
+        let bytes = std::fs::read(path).map_err(|error| {
+            Failure::Usage(format!(
+                "cannot read {}: {error}; name the file with --config",
+                path.display()
+            ))
+        })?;
+        let valid = std::str::from_utf8(&bytes).map_or_else(|error| error.valid_up_to(), str::len);
+        let line = bytes[..valid].iter().filter(|&&byte| byte == b'\n').count() + 1;
+        let text = decode_text(bytes.into(), None).map_err(|_| {
+            Failure::Usage(format!(
+                "{}:{line}: this line is not UTF-8 or UTF-16; save the file as UTF-8",
+                path.display()
+            ))
+        })?;
+        Ok(Self { path: path.to_owned(), text: text.replace("\r\n", "\n").replace('\r', "\n") })
+    }
+
+    /// A path that the file gives, which is relative to the file.
+    pub(super) fn resolve(&self, path: &str) -> PathBuf {
+        self.path.parent().unwrap_or(Path::new("")).join(path)
+    }
+
+    pub(super) fn parse<T: DeserializeOwned>(&self) -> Result<T> {
+        toml::from_str(&self.text).map_err(|error| {
+            self.explain(Mistake(error.span().unwrap_or_default(), advise(error.message())))
+        })
+    }
+
+    pub(super) fn explain(&self, Mistake(span, problem): Mistake) -> Failure {
+        let before = self.text.get(..span.start).unwrap_or_default();
+        let start = before.rfind('\n').map_or(0, |newline| newline + 1);
+        let (number, column) = (before.matches('\n').count() + 1, before[start..].chars().count());
+        let line =
+            self.text[start..].lines().next().unwrap_or_default().replace(char::is_control, " ");
+        let length = self
+            .text
+            .get(span)
+            .and_then(|text| text.lines().next())
+            .map_or(1, |text| text.chars().count());
+        Failure::Usage(format!(
+            "{}:{number}:{}: {problem}\n  {line}\n  {}{}",
+            self.path.display(),
+            column + 1,
+            " ".repeat(column),
+            "^".repeat(length.max(1)),
+        ))
+    }
+}
+
+/// Rewords the parser's complaint so that it names the fix.
+fn advise(message: &str) -> String {
+    let mut names = message.split('`').skip(1).step_by(2);
+    if message.starts_with("unknown field")
+        && let Some(key) = names.next()
+    {
+        let known: Vec<_> = names.collect();
+        let likeness = |name: &str| strsim::jaro_winkler(&key.to_lowercase(), name);
+        let closest = known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+        return match closest.filter(|name| likeness(name) > 0.8) {
+            Some(name) => format!("unknown key `{key}`; did you mean `{name}`?"),
+            None => format!("unknown key `{key}`; the keys here are {}", known.join(", ")),
+        };
+    }
+    match names.next() {
+        Some(key) if message.starts_with("missing field") => {
+            format!("`{key}` is missing here; add it")
+        }
+        _ if message.contains("expected a sequence") => {
+            "write [[route]], with two brackets on each side".into()
+        }
+        _ if message.contains("escape") || message.contains("unicode") => {
+            format!("{message}; put a value with backslashes in 'single quotes'")
+        }
+        _ => message.to_owned(),
+    }
+}

@@ -1,1 +1,0 @@
-//! A durable bridge between WS-ReliableMessaging, WS-Reliability and plain SOAP.

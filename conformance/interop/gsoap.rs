@@ -1,0 +1,51 @@
+//! gSOAP, which acknowledges only at the end of a sequence and drops what follows a gap.
+
+use soapbridge_conformance::harness::eventually;
+use soapbridge_conformance::harness::http::{Connection, Message};
+use soapbridge_conformance::harness::parties::lossy_link;
+use soapbridge_conformance::harness::peer::{PeerServer, send};
+use soapbridge_conformance::harness::wire::Soap;
+
+use crate::bridge;
+
+const VERSIONS: [(&str, &str); 2] = [("peer10", "wsrm, version = '1.0'"), ("peer11", "wsrm")];
+
+#[test]
+fn gsoap_reaches_gsoap_through_two_bridges_and_wsreliability() {
+    for (peer, to) in VERSIONS {
+        let server = PeerServer::start(peer);
+        let second = bridge("wsreliability", to, &server.url(), "");
+        let first = bridge("wsrm", "wsreliability", &second.url(), "");
+        send(peer, &first.url(), 5000);
+        first.expect_clean_drain();
+        second.expect_clean_drain();
+        server.expect_in_order(5000);
+    }
+}
+
+#[test]
+fn gsoap_gets_no_repeats_under_loss_and_kills() {
+    for (peer, to) in VERSIONS {
+        let server = PeerServer::start(peer);
+        let link = lossy_link(server.port, 20);
+        let mut bridge = bridge(
+            "soap",
+            &format!("{to}, sequence_length = 150, max_resend_interval = '100ms'"),
+            &link.url(),
+            "",
+        );
+        for round in 0..10 {
+            let mut connection = Connection::new(bridge.port);
+            for n in round * 200 + 1..=round * 200 + 200 {
+                assert_eq!(
+                    connection.exchange(&Message::post(Soap::V12.submit(n))).unwrap().status(),
+                    202
+                );
+            }
+            eventually("orders arrive", || server.numbers().len() as u64 >= round * 200 + 100);
+            bridge.restart();
+        }
+        bridge.expect_clean_drain();
+        server.expect_in_order(2000);
+    }
+}

@@ -1,0 +1,13 @@
+//! The built program against other stacks and real file systems. These tests need the packages that
+//! `.ci/run` installs, `../shared`, and root.
+
+mod gsoap;
+mod power_cut;
+
+use soapbridge_conformance::harness::bridge::Bridge;
+
+const PROGRAM: &str = env!("CARGO_BIN_EXE_soapbridge");
+
+fn bridge(from: &str, to: &str, target: &str, more: &str) -> Bridge {
+    Bridge::start(PROGRAM, from, to, target, more)
+}

@@ -1,0 +1,34 @@
+//! The built program, between parties that the tests play. Nothing here needs more than loopback.
+
+mod bad_input;
+mod commands;
+mod crashes;
+mod federation;
+mod pairings;
+mod targets;
+mod wsreliability_in;
+mod wsrm_in;
+
+use std::time::{Duration, SystemTime};
+
+use soapbridge_conformance::harness::bridge::Bridge;
+
+const PROGRAM: &str = env!("CARGO_BIN_EXE_soapbridge");
+
+fn bridge(from: &str, to: &str, target: &str) -> Bridge {
+    bridge_with(from, to, target, "")
+}
+
+fn bridge_with(from: &str, to: &str, target: &str, more: &str) -> Bridge {
+    Bridge::start(PROGRAM, from, to, target, more)
+}
+
+/// The `xsd:dateTime` that is `millis` away.
+fn in_millis(millis: u64) -> String {
+    humantime::format_rfc3339_millis(SystemTime::now() + Duration::from_millis(millis)).to_string()
+}
+
+#[track_caller]
+fn assert_has(text: &str, part: &str) {
+    assert!(text.contains(part), "{part:?} is not in {text}");
+}

@@ -1,0 +1,171 @@
+//! The built program as a daemon.
+
+use std::fs::OpenOptions;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus, Output, Stdio};
+
+use serde_json::Value;
+use tempfile::TempDir;
+
+use super::http::{Connection, Message};
+use super::{eventually, free_port, url};
+
+/// A `[[route]]` that listens on `port`. `from` and `to` are a protocol and any more keys, as in
+/// `wsrm, version = '1.0'`.
+pub fn route(port: u16, from: &str, to: &str, target: &str) -> String {
+    let keys = |end: &str| match end.split_once(',') {
+        Some((protocol, rest)) => format!("protocol = '{protocol}',{rest}"),
+        None => format!("protocol = '{end}'"),
+    };
+    let (from, to, listen) = (keys(from), keys(to), url(port));
+    format!(
+        "[[route]]\nname = 'r{port}'\nfrom = {{ {from}, listen = '{listen}' }}\nto = {{ {to}, url = '{target}' }}\n"
+    )
+}
+
+/// A daemon with a folder of its own. Its log is printed if the test fails.
+pub struct Bridge {
+    program: &'static str,
+    child: Option<Child>,
+    folder: TempDir,
+    /// The port of the first route.
+    pub port: u16,
+    pub admin: u16,
+}
+
+impl Bridge {
+    /// Starts one route, which has the keys in `more` as well.
+    pub fn start(program: &'static str, from: &str, to: &str, target: &str, more: &str) -> Self {
+        let port = free_port();
+        let mut bridge = Self::configure(program, port, &(route(port, from, to, target) + more));
+        bridge.launch();
+        bridge
+    }
+
+    /// Prepares a daemon whose first route listens on `port`, without starting it.
+    pub fn configure(program: &'static str, port: u16, config: &str) -> Self {
+        let bridge = Self {
+            program,
+            child: None,
+            folder: TempDir::new().unwrap(),
+            port,
+            admin: free_port(),
+        };
+        bridge.write_config(config);
+        bridge
+    }
+
+    pub fn write_config(&self, config: &str) {
+        let config = format!("{config}\n[admin]\nlisten = '127.0.0.1:{}'\n", self.admin);
+        std::fs::write(self.path("soapbridge.toml"), config).unwrap();
+    }
+
+    /// Starts the daemon, and waits until it is live.
+    pub fn launch(&mut self) {
+        let log = OpenOptions::new().create(true).append(true).open(self.path("log")).unwrap();
+        let child = self.child.insert(
+            command(self.program, self.folder.path()).arg("run").stderr(log).spawn().unwrap(),
+        );
+        eventually("the bridge is live", || {
+            assert_eq!(child.try_wait().unwrap(), None, "the bridge exited");
+            Connection::new(self.admin).exchange(&Message::get("/live")).is_ok()
+        });
+    }
+
+    /// As `kill -9`.
+    pub fn kill(&mut self) {
+        if let Some(mut child) = self.child.take() {
+            let _ = child.kill();
+            child.wait().unwrap();
+        }
+    }
+
+    pub fn restart(&mut self) {
+        self.kill();
+        self.launch();
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.child.as_ref().expect("the bridge runs").id()
+    }
+
+    pub fn signal(&self, name: &str) {
+        let status =
+            Command::new("sh").args(["-c", &format!("kill -{name} {}", self.pid())]).status();
+        assert!(status.unwrap().success());
+    }
+
+    pub fn wait(&mut self) -> ExitStatus {
+        self.child.take().expect("the bridge runs").wait().unwrap()
+    }
+
+    pub fn url(&self) -> String {
+        url(self.port)
+    }
+
+    #[track_caller]
+    pub fn post(&self, envelope: impl Into<Vec<u8>>) -> Message {
+        Message::post(envelope).send(self.port)
+    }
+
+    /// Runs a command in the daemon's folder.
+    pub fn run(&self, arguments: &[&str]) -> Output {
+        command(self.program, self.folder.path()).args(arguments).output().unwrap()
+    }
+
+    #[track_caller]
+    pub fn json(&self, arguments: &[&str]) -> Value {
+        let output = self.run(&[arguments, &["--json"]].concat());
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        serde_json::from_slice(&output.stdout).unwrap()
+    }
+
+    /// The status of the first route.
+    pub fn status(&self) -> Value {
+        self.json(&["status"])[0].take()
+    }
+
+    pub fn dead_letters(&self) -> Vec<Value> {
+        self.json(&["dead-letters", "list"]).as_array().unwrap().clone()
+    }
+
+    /// Waits for the first dead letter, and returns its reason.
+    #[track_caller]
+    pub fn wait_for_dead_letter(&self) -> String {
+        eventually("there is a dead letter", || !self.dead_letters().is_empty());
+        self.dead_letters()[0]["reason"].as_str().unwrap().to_owned()
+    }
+
+    /// Waits until the backlog is empty, and checks that it left no dead letter and no doubt.
+    #[track_caller]
+    pub fn expect_clean_drain(&self) {
+        eventually("the backlog is empty", || self.status()["backlog"] == 0);
+        assert_eq!(self.dead_letters(), Vec::<Value>::new());
+        assert_eq!(self.status()["possible_repeats"], 0);
+    }
+
+    pub fn log(&self) -> String {
+        std::fs::read_to_string(self.path("log")).unwrap_or_default()
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+}
+
+impl Drop for Bridge {
+    fn drop(&mut self) {
+        self.kill();
+        if std::thread::panicking() {
+            eprintln!("--- log of the bridge on port {}\n{}", self.port, self.log());
+        } else {
+            assert!(!self.log().contains("panicked"), "{}", self.log());
+        }
+    }
+}
+
+fn command(program: &str, folder: &Path) -> Command {
+    let mut command = Command::new(program);
+    command.current_dir(folder).stdin(Stdio::null());
+    command
+}
