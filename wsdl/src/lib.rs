@@ -1,1 +1,81 @@
-//! Reads WS-RM Policy from a WSDL, and republishes the WSDL for a bridge.
+//! Reads WS-RM Policy from a WSDL 1.1 document, and republishes the WSDL for a bridge.
+//!
+//! The crate does no I/O. A [`Loader`] names the documents that it wants, and the caller fetches
+//! them. The resulting [`Wsdl`] tells what the service [requires](Wsdl::requirements) of a client,
+//! and [publishes](Wsdl::publish) itself under another address and policy.
+//!
+//! ```
+//! use soapbridge_wsdl::{Loader, Published, Usage};
+//!
+//! # let fetch = |_: &soapbridge_wsdl::Location| Some(include_str!("../tests/orders.wsdl"));
+//! let mut loader = Loader::new("http://target.example/orders?wsdl");
+//! while let Some(location) = loader.next_wanted() {
+//!     match fetch(&location) {
+//!         Some(body) => loader.supply(body, None)?,
+//!         None => loader.skip(),
+//!     }
+//! }
+//! let wsdl = loader.finish()?;
+//!
+//! let requirements = wsdl.requirements("http://target.example/orders")?;
+//! assert_eq!(requirements.reliability.usage, Usage::Required);
+//! assert!(requirements.unsupported.is_empty());
+//!
+//! let plain = wsdl.publish("wsdl", "http://bridge.example/in", Published::Soap).unwrap();
+//! assert!(plain.contains("http://bridge.example/in") && !plain.contains("RMAssertion"));
+//! # Ok::<(), soapbridge_wsdl::Error>(())
+//! ```
+
+mod endpoint;
+mod error;
+mod index;
+mod loader;
+mod location;
+mod namespaces;
+mod operation;
+mod policy;
+mod publish;
+mod requirements;
+mod source;
+
+pub use error::Error;
+pub use loader::Loader;
+pub use location::Location;
+pub use operation::Operation;
+pub use publish::Published;
+pub use requirements::{
+    Assurance, Password, Reliability, Requirements, Responses, Security, Usage,
+};
+
+use crate::index::Index;
+use crate::source::Source;
+
+/// A WSDL with its imports, or a bare policy document. A [`Loader`] makes one.
+#[derive(Clone, Debug)]
+pub struct Wsdl {
+    /// The root comes first.
+    sources: Vec<Source>,
+    not_loaded: Vec<String>,
+}
+
+impl Wsdl {
+    /// What the SOAP port whose address best matches `target_url` asks of a client.
+    ///
+    /// If no address matches, the first SOAP port counts, and without ports the first SOAP binding.
+    pub fn requirements(&self, target_url: &str) -> Result<Requirements, Error> {
+        requirements::read(&Index::new(self), target_url)
+    }
+
+    /// The UTF-8 document that answers a GET of `address` with `query`, which has no `?`.
+    ///
+    /// The query `wsdl` gives the root, whose imports name the other queries. Any other query gives
+    /// `None`, as does every query if the root is a bare policy document.
+    pub fn publish(&self, query: &str, address: &str, inbound: Published) -> Option<String> {
+        publish::publish(self, query, address, inbound)
+    }
+
+    /// The imports that were skipped, unreadable, or outside what the root may pull in.
+    pub fn not_loaded(&self) -> &[String] {
+        &self.not_loaded
+    }
+}

@@ -1,0 +1,188 @@
+//! Decides what changes in one published document.
+
+use std::collections::{HashMap, HashSet};
+
+use soapbridge_soap::xml::Element;
+
+use super::edits::Edits;
+use super::offer::Offers;
+use super::{Published, query_for};
+use crate::endpoint::is_endpoint_address;
+use crate::index::{Index, Node};
+use crate::location::without_fragment;
+use crate::namespaces::{Family, SCHEMA, WSDL, is_policy, is_soap};
+use crate::source::{import_attribute, plain_attribute, policy_attribute, policy_uris};
+
+pub(super) fn rewrite(
+    index: &Index<'_>,
+    source: usize,
+    address: &str,
+    inbound: Published,
+) -> String {
+    let offers = match inbound {
+        Published::Wsrm { ordered, inactivity } => Some(Offers::new(index, ordered, inactivity)),
+        Published::Soap | Published::WsReliability => None,
+    };
+    let edits = Edits::new(&index.source(source).document);
+    let mut rewriter = Rewriter { index, source, address, offers, edits, lost: HashMap::new() };
+    rewriter.visit(index.root(source).element, false);
+    rewriter.edits.apply()
+}
+
+struct Rewriter<'i, 'a> {
+    index: &'i Index<'a>,
+    source: usize,
+    address: &'i str,
+    offers: Option<Offers<'i, 'a>>,
+    edits: Edits<'a>,
+    /// For each source looked at, where the policies start that go with a removed assertion.
+    lost: HashMap<usize, HashSet<usize>>,
+}
+
+impl<'a> Rewriter<'_, 'a> {
+    /// The recursion is bounded by the parser's limit on nesting.
+    fn visit(&mut self, element: Element<'a>, names_endpoint: bool) {
+        self.redirect_import(element);
+        if element.is(SCHEMA, "schema") {
+            return element.children().for_each(|child| self.redirect_import(child));
+        }
+        if names_endpoint && is_endpoint_address(element) {
+            return self.edits.set_text(element, self.address);
+        }
+        if is_soap(element, "address")
+            && let Some(location) = plain_attribute(element, "location")
+        {
+            self.edits.set_attribute(&location, self.address);
+        }
+        if element.is(WSDL, "binding") {
+            self.attach_policy(element);
+        }
+        self.redirect_policies(element);
+
+        // WCF repeats a port's address in an endpoint reference, and its clients prefer that one.
+        let names_endpoint = names_endpoint
+            || is_policy(element, "AppliesTo")
+            || (element.is(WSDL, "port") && element.children().any(|e| is_soap(e, "address")));
+        for child in element.children().filter(|child| !child.is(WSDL, "documentation")) {
+            if self.is_withdrawn(child) || self.would_dangle(child) {
+                self.remove(child, element);
+            } else {
+                self.visit(child, names_endpoint);
+            }
+        }
+    }
+
+    /// Whether the element describes the hop to the target, which the bridge's clients never make.
+    fn is_withdrawn(&self, element: Element<'_>) -> bool {
+        let family = Family::of(element.namespace());
+        let withdrawn = match (family, element.name()) {
+            // Our own policy names the addressing version that goes with it.
+            (Some(Family::Addressing(_)), "Addressing" | "UsingAddressing") => {
+                self.offers.is_some()
+            }
+            (Some(Family::Addressing(_)), name) => {
+                matches!(name, "Anonymous" | "AnonymousResponses" | "NonAnonymousResponses")
+            }
+            (Some(Family::Mtom | Family::Transactions) | None, _) => false,
+            (Some(_), _) => true,
+        };
+        // Metro's source WSDLs hold settings, such as passwords, that it never serves itself.
+        withdrawn || element.attribute_in(METRO_POLICY, "visibility").as_deref() == Some("private")
+    }
+
+    fn would_dangle(&mut self, element: Element<'_>) -> bool {
+        is_policy(element, "PolicyReference")
+            && policy_uris(element).iter().any(|uri| self.published_uri(uri).is_none())
+    }
+
+    fn remove(&mut self, element: Element<'_>, parent: Element<'_>) {
+        // The alternative must stay, emptied: an ExactlyOne with none cannot be satisfied.
+        match parent.qualified_name().strip_suffix("ExactlyOne") {
+            Some(prefix) if is_policy(parent, "ExactlyOne") => {
+                self.edits.replace(element.span(), format!("<{prefix}All/>"));
+            }
+            _ => self.edits.remove(element.span()),
+        }
+    }
+
+    fn attach_policy(&mut self, element: Element<'a>) {
+        let binding = Node { source: self.source, element };
+        let Some(policy) = self.offers.as_mut().and_then(|offers| offers.policy(binding)) else {
+            return;
+        };
+        // WSDL's schema puts the documentation before any extension.
+        let documentation = element.children().next().filter(|e| e.is(WSDL, "documentation"));
+        let at = documentation.map_or(element.content_span().start, |first| first.span().end);
+        self.edits.replace(at..at, policy);
+    }
+
+    fn redirect_import(&mut self, element: Element<'_>) {
+        let links = &self.index.source(self.source).links;
+        if let Some(location) = import_attribute(element)
+            && let Some(&source) = links.get(without_fragment(&location.value()))
+        {
+            self.edits.set_attribute(&location, &self.url_of(source));
+        }
+    }
+
+    fn redirect_policies(&mut self, element: Element<'_>) {
+        let attribute = if is_policy(element, "PolicyReference") {
+            // The digest is of a policy that may have changed.
+            for name in ["Digest", "DigestAlgorithm"] {
+                if let Some(digest) = plain_attribute(element, name) {
+                    self.edits.remove(digest.span);
+                }
+            }
+            plain_attribute(element, "URI")
+        } else {
+            policy_attribute(element, "PolicyURIs")
+        };
+        let Some(attribute) = attribute else { return };
+        let written = policy_uris(element);
+        let published: Vec<_> = written.iter().filter_map(|uri| self.published_uri(uri)).collect();
+        if published.is_empty() {
+            self.edits.remove(attribute.span);
+        } else if published != written {
+            self.edits.set_attribute(&attribute, &published.join(" "));
+        }
+    }
+
+    /// How a client finds the policy, or `None` if it is not published.
+    fn published_uri(&mut self, uri: &str) -> Option<String> {
+        let policy = self.index.policy(self.source, uri).filter(|&policy| !self.is_lost(policy))?;
+        if uri.starts_with('#') {
+            return Some(uri.into());
+        }
+        let is_linked = self.index.source(self.source).links.contains_key(without_fragment(uri));
+        if !is_linked && self.index.named_policy(uri).is_some() {
+            return Some(uri.into());
+        }
+        let fragment = &uri[without_fragment(uri).len()..];
+        Some(format!("{}{fragment}", self.url_of(policy.source)))
+    }
+
+    fn is_lost(&mut self, policy: Node<'a>) -> bool {
+        let (source, start) = policy.key();
+        if !self.lost.contains_key(&source) {
+            let (mut lost, mut withdrawn_until) = (HashSet::new(), 0);
+            for element in self.index.root(source).element.descendants() {
+                let span = element.span();
+                if self.is_withdrawn(element) {
+                    withdrawn_until = span.end.max(withdrawn_until);
+                }
+                if span.start < withdrawn_until && is_policy(element, "Policy") {
+                    lost.insert(span.start);
+                }
+            }
+            self.lost.insert(source, lost);
+        }
+        self.lost.get(&source).is_some_and(|lost| lost.contains(&start))
+    }
+
+    fn url_of(&self, source: usize) -> String {
+        let base = self.address.split(['?', '#']).next().unwrap_or_default();
+        format!("{base}?{}", query_for(source, self.index.source(source).kind))
+    }
+}
+
+const METRO_POLICY: &str = "http://java.sun.com/xml/ns/wsit/policy";
