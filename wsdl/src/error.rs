@@ -26,7 +26,7 @@ pub enum Error {
     #[error("the WSDL has no SOAP binding; use the WSDL that the service itself publishes")]
     NoSoapBinding,
     /// A definition that the answer depends on is in none of the documents.
-    #[error("the WSDL refers to the {kind} \"{name}\" but does not define it; {}", advice(.not_loaded))]
+    #[error("the WSDL uses the undefined {kind} \"{name}\"; {}", advice(.not_loaded))]
     Undefined {
         /// `binding`, `portType` or `policy`.
         kind: &'static str,

@@ -14,7 +14,7 @@ use crate::namespaces::{SCHEMA, WSDL, is_policy, is_policy_namespace};
 pub(crate) struct Source {
     pub(crate) document: Document,
     pub(crate) kind: Kind,
-    /// For each reference that was loaded, as written but without its fragment, the source's number.
+    /// The number of the source for each loaded reference, as written but without its fragment.
     pub(crate) links: HashMap<String, usize>,
 }
 

@@ -16,7 +16,7 @@ const BRIDGE: &str = "http://bridge.example/in";
 const MINUTE: Option<Duration> = Some(Duration::from_secs(60));
 const RELIABLE: Published = Published::Wsrm { ordered: true, inactivity: MINUTE };
 
-/// Also checks that the bridge serves all that the documents import, and that none names the target.
+/// Also checks that every import is served, and that no document names the target.
 fn as_a_client(wsdl: &Wsdl, inbound: Published) -> Requirements {
     let mut loader = Loader::new(&format!("{BRIDGE}?WSDL"));
     while let Some(Location::Url(url)) = loader.next_wanted() {

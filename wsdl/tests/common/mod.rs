@@ -25,9 +25,8 @@ pub(crate) const PREFIXES: &str = r#"
     xmlns:mtom="http://schemas.xmlsoap.org/ws/2004/09/policy/optimizedmimeserialization""#;
 
 pub(crate) fn definitions(content: &str) -> String {
-    format!(
-        r#"<definitions targetNamespace="http://example.org/shop" {PREFIXES}>{content}</definitions>"#
-    )
+    let namespace = "http://example.org/shop";
+    format!(r#"<definitions targetNamespace="{namespace}" {PREFIXES}>{content}</definitions>"#)
 }
 
 /// A service with one operation, and with each text put at the place that is named beside it.
