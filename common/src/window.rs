@@ -124,6 +124,12 @@ impl Window {
         }
     }
 
+    /// Leaves `numbers` unsent from now on.
+    pub fn postpone_all(&mut self, numbers: &RangeSet) {
+        let slots = self.slots.iter_mut().filter(|(number, _)| numbers.contains(**number));
+        slots.for_each(|(_, slot)| slot.due = Timestamp::MAX);
+    }
+
     /// Sends nothing before `until`. An earlier time than the last ends a pause.
     pub fn pause(&mut self, until: Timestamp) {
         self.paused_until = until;

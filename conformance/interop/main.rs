@@ -2,6 +2,7 @@
 //! `.ci/run` installs, `../shared`, and root.
 
 mod gsoap;
+mod matrix;
 mod power_cut;
 
 use soapbridge_conformance::harness::bridge::Bridge;

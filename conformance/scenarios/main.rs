@@ -5,7 +5,9 @@ mod commands;
 mod crashes;
 mod federation;
 mod pairings;
+mod replies;
 mod targets;
+mod wcf;
 mod wsreliability_in;
 mod wsrm_in;
 

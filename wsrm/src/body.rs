@@ -46,6 +46,13 @@ impl Body {
                 let wire::TerminateSequence { identifier, last_msg_number } = decode(element)?;
                 Self::Terminate(Shutdown::read(identifier, last_msg_number)?)
             }
+            // CXF answers for a sequence that it does not know with an empty response.
+            "CloseSequenceResponse" if element.children().next().is_none() => {
+                Self::Closed(String::new())
+            }
+            "TerminateSequenceResponse" if element.children().next().is_none() => {
+                Self::Terminated(String::new())
+            }
             "CloseSequenceResponse" => {
                 Self::Closed(decode::<wire::CloseSequenceResponse>(element)?.identifier)
             }

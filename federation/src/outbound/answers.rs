@@ -81,8 +81,9 @@ impl Reading<'_> {
     pub(super) fn handle_call(&mut self, envelope: &Envelope) -> Result<Heard> {
         let heard = self.leg.link.handle_envelope(self.core, envelope, None);
         if heard.fault.is_none() && !heard.is_protocol {
-            self.take_related(envelope)?;
+            self.take_related(envelope, &heard)?;
         }
+        self.note_acknowledged();
         Ok(heard)
     }
 
@@ -101,7 +102,9 @@ impl Reading<'_> {
             if heard.has_acknowledgement { Verdict::Acknowledgement } else { Verdict::Silent };
         let (&Transmit::Message(number), Some((place, is_one_way))) = (transmit, subject) else {
             // What a poll fetches is about some other message.
-            if !heard.is_protocol && self.take_related(envelope)? {
+            let is_reply = !heard.is_protocol && self.take_related(envelope, &heard)?;
+            self.note_acknowledged();
+            if is_reply {
                 return Ok((Verdict::Reply, None));
             }
             return Ok(match envelope.fault() {
@@ -146,9 +149,10 @@ impl Reading<'_> {
             None if headers.relates_to.is_empty() || !heard.is_in_reply_sequence => Some(number),
             related => related,
         };
-        number
-            .into_iter()
-            .for_each(|number| self.pass_reply(number, envelope, headers.clone(), true));
+        match number.filter(|number| self.leg.entries.contains_key(number)) {
+            Some(number) => self.pass_reply(number, envelope, headers, true),
+            None => self.keep_if_late(envelope, &heard),
+        }
         Ok((Verdict::Reply, None))
     }
 
@@ -203,12 +207,13 @@ impl Reading<'_> {
     }
 
     /// Takes a reply or a fault that did not come in the response to its request, if it is one.
-    fn take_related(&mut self, envelope: &Envelope) -> Result<bool> {
+    fn take_related(&mut self, envelope: &Envelope, heard: &Heard) -> Result<bool> {
         let headers = Headers::read(envelope).unwrap_or_default();
         let is_protocol = headers.action.as_deref().and_then(wsrm::Version::message_name).is_some();
         let Some(number) =
             self.related(&headers).filter(|_| !is_protocol || envelope.fault().is_some())
         else {
+            self.keep_if_late(envelope, heard);
             return Ok(envelope.payload().is_some() && envelope.fault().is_none());
         };
         let Some(entry) = self.leg.entries.get(&number) else { return Ok(false) };
@@ -232,6 +237,37 @@ impl Reading<'_> {
             }
         }
         Ok(true)
+    }
+
+    /// Keeps a reply that is acknowledged here, although its request is no longer waiting.
+    fn keep_if_late(&mut self, envelope: &Envelope, heard: &Heard) {
+        if heard.is_new_reply && envelope.payload().is_some() {
+            let reply =
+                reply(self.core, envelope, Headers::read(envelope).unwrap_or_default(), None);
+            let place =
+                Place { stream: self.core.streams.new_id(&mut self.core.ledger), position: 0 };
+            self.core.bury_reply(
+                place,
+                reply,
+                "it came when its request was no longer waiting (`replies`, `to.reply_wait`)",
+            );
+        }
+    }
+
+    /// Starts the wait for replies that come by themselves, once their requests are acknowledged.
+    fn note_acknowledged(&mut self) {
+        if self.replies_come_later() {
+            let acknowledged =
+                self.leg.entries.keys().filter(|&&number| self.leg.link.is_acknowledged(number));
+            Vec::from_iter(acknowledged.copied())
+                .into_iter()
+                .for_each(|number| self.note_answer(number, Verdict::Silent));
+        }
+    }
+
+    fn replies_come_later(&self) -> bool {
+        let to = &self.core.route.to;
+        to.protocol == Protocol::Wsrm && to.reply_pattern != crate::ReplyPattern::Response
     }
 
     fn related(&self, headers: &Headers) -> Option<u64> {
@@ -260,6 +296,7 @@ impl Reading<'_> {
 
     /// Decides how much longer to wait for the reply to a request that was answered without one.
     fn note_answer(&mut self, number: u64, verdict: Verdict) {
+        let comes_later = self.replies_come_later();
         let Some(entry) = self.leg.entries.get_mut(&number) else { return };
         entry.may_have_missed_answer |= verdict == Verdict::Failed;
         let is_open = matches!(verdict, Verdict::Silent | Verdict::Acknowledgement)
@@ -269,8 +306,7 @@ impl Reading<'_> {
         }
         let to = &self.core.route.to;
         let has_reply = self.operations.has_reply(&entry.label);
-        let comes_later =
-            to.protocol == Protocol::Wsrm && to.reply_pattern != crate::ReplyPattern::Response;
+
         // In WCF's replay model, a bare acknowledgement says that there is no reply. But Metro also
         // gives one for a repeated request whose reply is not ready.
         let is_final = to.protocol == Protocol::Soap
@@ -290,9 +326,8 @@ impl Reading<'_> {
             entry.label.expects = Expects::Reply;
             entry.may_have_missed_answer = true;
         }
-        if *self.leg.reply_deadlines.entry(number).or_insert(self.core.now + wait)
-            <= self.core.now + SOON
-        {
+        let deadline = *self.leg.reply_deadlines.entry(number).or_insert(self.core.now + wait);
+        if deadline <= self.core.now + if comes_later { Duration::ZERO } else { SOON } {
             if !entry.may_have_missed_answer {
                 self.operations.learn(&entry.label, false);
             }

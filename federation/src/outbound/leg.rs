@@ -161,6 +161,8 @@ impl Leg {
             let reason = "the target took the request, but its reply was lost and it does not repeat \
                           replies; the request was not sent twice";
             core.warn(format!("a caller gets a fault: {reason}"));
+            // Metro holds all later replies back until the lost one is acknowledged.
+            self.link.finish();
             let fault = Fault::new(Code::Receiver, reason);
             Outcome::Replied(Reply::fault(core.entropy.urn(), &fault, entry.label.soap))
         } else {

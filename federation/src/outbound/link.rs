@@ -98,6 +98,8 @@ pub(super) struct Heard {
     pub(super) has_acknowledgement: bool,
     /// It is numbered as a reply.
     pub(super) is_in_reply_sequence: bool,
+    /// That number has not been seen before.
+    pub(super) is_new_reply: bool,
     /// Its body belongs to the protocol.
     pub(super) is_protocol: bool,
     /// It holds one of the protocol's faults, which the link has dealt with.

@@ -172,7 +172,7 @@ impl Link for SequenceLink {
             }
         }
         if let Some(header) = &headers.sequence {
-            self.source.handle_reply_sequence(header, core.now);
+            heard.is_new_reply = self.source.handle_reply_sequence(header, core.now);
             heard.is_in_reply_sequence = !header.is_last || envelope.payload().is_some();
         }
         if self

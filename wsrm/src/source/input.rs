@@ -42,6 +42,9 @@ impl Source {
         let left_out = std::mem::take(&mut state.unconfirmed).without(&state.acknowledged);
         state.is_doubted |= !left_out.is_empty();
         state.is_prompt |= state.channel != Channel::Response;
+        if state.channel == Channel::Callback {
+            self.window.postpone_all(&state.acknowledged);
+        }
         state.has_final_word |= header.is_final || state.phase == Phase::Terminating;
         if state.phase == Phase::Open {
             let due = now + self.config.timing.resend_interval;
@@ -148,12 +151,14 @@ impl Source {
         }
     }
 
-    /// Takes the `Sequence` header of a reply, which is acknowledged from now on.
-    pub fn handle_reply_sequence(&mut self, header: &Sequence, now: Timestamp) {
+    /// Takes the `Sequence` header of a reply, which is acknowledged from now on, and tells
+    /// whether the reply is new.
+    pub fn handle_reply_sequence(&mut self, header: &Sequence, now: Timestamp) -> bool {
         if self.offer() != Some(&header.id) {
-            return;
+            return false;
         }
         let replies = &mut self.state.replies;
+        let is_new = !replies.contains(header.number);
         replies.insert(header.number);
         // Replies that a destination never repeats leave gaps for good. Claiming the oldest frees
         // it of them, and keeps the set small.
@@ -164,6 +169,7 @@ impl Source {
         }
         self.reply_ack_at.get_or_insert(now + REPLY_ACKNOWLEDGEMENT_DELAY);
         self.poll.refresh();
+        is_new
     }
 
     /// The destination asks which replies have arrived.
@@ -257,8 +263,15 @@ impl Source {
         self.state.is_prompt |= answer == Answer::Acknowledgement;
         self.is_unheard |= answer == Answer::Silent || !self.state.is_prompt;
         if self.window.awaits_reply(number) {
-            if self.state.channel != Channel::Response && self.state.acknowledged.contains(number) {
-                self.window.postpone(number, Timestamp::MAX);
+            // A destination that calls back resends its replies itself. One that is polled, such as
+            // Metro, gives a lost reply again only when the request is repeated.
+            if self.state.channel != Channel::Response {
+                let is_done = self.state.channel == Channel::Callback
+                    && self.state.acknowledged.contains(number);
+                self.window.postpone(
+                    number,
+                    if is_done { Timestamp::MAX } else { now + self.config.timing.resend_interval },
+                );
             }
         } else if answer == Answer::Silent && (!self.state.is_prompt || self.config.at_most_once) {
             if self.window.remove(number) {

@@ -126,6 +126,7 @@ impl Session {
         if is_settled {
             self.destination.confirm(origin.number);
         }
+        let mut is_told = self.acks_to_address().is_none();
         if let Outcome::Replied(reply) | Outcome::Failed(reply) = outcome {
             let to = origin.destination(&reply).cloned();
             let mut stored = Stored { reply, relates_to: label.id, to, number: None, place };
@@ -133,8 +134,9 @@ impl Session {
             if stored.number.is_none() {
                 self.push(cx, &stored);
             }
+            is_told |= self.carries_acknowledgement(&stored);
         }
-        if self.acks_to_address().is_some() {
+        if !is_told {
             self.send_acknowledgement(cx);
         }
     }
@@ -200,10 +202,14 @@ impl Session {
                     let (packet, status) = self.write_reply(cx.core, &stored, caller.soap, None);
                     caller.respond(cx.core, packet.into_response(status));
                 }
-                stored => {
-                    stored.into_iter().for_each(|stored| self.push(cx, &stored));
-                    self.acknowledge(cx, caller, Some(number));
+                Some(stored) => {
+                    self.push(cx, &stored);
+                    match self.carries_acknowledgement(&stored) {
+                        true => caller.respond_empty(cx.core, StatusCode::ACCEPTED),
+                        false => self.acknowledge(cx, caller, Some(number)),
+                    }
                 }
+                None => self.acknowledge(cx, caller, Some(number)),
             },
             Wants::Acknowledgement => self.acknowledge(cx, caller, None),
             Wants::LastMessage(_) if is_early => {
@@ -243,7 +249,10 @@ impl Session {
         // To WCF's request-reply client, any envelope must acknowledge the request that it answers.
         let is_unsettled = number.is_some_and(|number| !self.destination.acknowledges(number));
         if self.acks_to_address().is_some() {
-            self.send_acknowledgement(cx);
+            // CXF takes a bare acknowledgement for the reply that it is waiting for.
+            if !is_unsettled {
+                self.send_acknowledgement(cx);
+            }
         } else if !(is_unsettled && self.replies.offer().is_some()) {
             let packet = self.write_acknowledgement(cx.core, caller.soap);
             return caller.respond(cx.core, packet.into_response(StatusCode::OK));
@@ -328,7 +337,7 @@ impl Session {
             header.write(&mut writer, version);
         }
         if let Some(acknowledgement) =
-            self.acknowledgement(core).filter(|_| stored.address() == self.acks_to_address())
+            self.acknowledgement(core).filter(|_| self.carries_acknowledgement(stored))
         {
             acknowledgement.write(&mut writer, version);
         }
@@ -367,6 +376,11 @@ impl Session {
         acknowledgement.is_final &= !self.has_pending();
         acknowledgement.buffer_remaining = Some(room.min(LARGEST_BUFFER) as u32);
         acknowledgement
+    }
+
+    /// Whether a reply goes the same way as acknowledgements.
+    fn carries_acknowledgement(&self, reply: &Stored) -> bool {
+        reply.address() == self.acks_to_address()
     }
 
     fn acks_to_address(&self) -> Option<&str> {

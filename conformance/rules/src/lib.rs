@@ -1,0 +1,1 @@
+//! Tries a WS-RM or WS-Reliability endpoint against named rules.
