@@ -3,6 +3,7 @@
 mod bad_input;
 mod commands;
 mod crashes;
+mod extensions;
 mod federation;
 mod pairings;
 mod replies;

@@ -62,6 +62,8 @@ fn every_way_of_acknowledging_survives_loss() {
         "wsrm, reply_pattern = 'poll'",
         "wsreliability, reply_pattern = 'callback'",
         "wsreliability, reply_pattern = 'poll'",
+        "wsrm, sequence_length = 7",
+        "wsreliability, sequence_length = 7",
     ] {
         let sink = Sink::start();
         let last = bridge(inbound(to), "soap", &sink.url());

@@ -30,9 +30,11 @@
 
 mod config;
 mod dead_letter;
+mod dependency;
 #[doc(hidden)]
 pub mod engine;
 mod error;
+mod extensions;
 mod inbound;
 mod layer;
 mod message;
@@ -50,6 +52,7 @@ pub use crate::config::{
 };
 pub use crate::dead_letter::DeadLetter;
 pub use crate::error::Error;
+pub use crate::extensions::After;
 pub use crate::layer::{
     ClientLayer, FederationLayer, Handle, HttpService, Peer, Reliable, ReliableServer,
     ResponseFuture, ServerLayer,

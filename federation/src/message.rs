@@ -5,6 +5,9 @@ use soapbridge_common::Timestamp;
 use soapbridge_soap::addressing::{self, EndpointReference, RelatesTo};
 use soapbridge_soap::{self as soap, Content, Envelope, Fault};
 
+use crate::dependency::Dependency;
+use crate::extensions::{self, Mark};
+
 /// A message in a stream.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Message {
@@ -17,6 +20,8 @@ pub(crate) struct Message {
     pub(crate) path: String,
     /// HTTP headers that pass through.
     pub(crate) http_headers: Vec<(String, String)>,
+    /// The source and catenation number that it had on its first hop.
+    pub(crate) first_mark: Option<(String, Mark)>,
 }
 
 impl Message {
@@ -35,9 +40,18 @@ impl Message {
             deadline: None,
             expects: Expects::Nothing,
             origin: None,
+            after: Vec::new(),
         };
         let (relates_to, http_headers) = (Vec::new(), Vec::new());
-        Self { label, content, relates_to, from: None, path: String::new(), http_headers }
+        Self {
+            label,
+            content,
+            relates_to,
+            from: None,
+            path: String::new(),
+            http_headers,
+            first_mark: None,
+        }
     }
 }
 
@@ -53,6 +67,7 @@ pub(crate) struct Label {
     pub(crate) expects: Expects,
     /// Set if the inbound end is to hear the [`Outcome`].
     pub(crate) origin: Option<Origin>,
+    pub(crate) after: Vec<Dependency>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -127,7 +142,11 @@ pub(crate) fn content_of(envelope: &Envelope) -> Content {
     envelope.content(&HOP_NAMESPACES)
 }
 
-pub(crate) const HOP_NAMESPACES: [&str; 8] = [
+/// The namespaces of the reliability protocols.
+pub(crate) const RELIABILITY_NAMESPACES: &[&str] = HOP_NAMESPACES.split_at(3).1;
+
+pub(crate) const HOP_NAMESPACES: [&str; 9] = [
+    extensions::NAMESPACE,
     addressing::NAMESPACES[0],
     addressing::NAMESPACES[1],
     wsrm::NAMESPACES[0],

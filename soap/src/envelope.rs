@@ -89,6 +89,11 @@ impl Envelope {
         self.document.text()
     }
 
+    /// The bytes in the envelope and its attachments.
+    pub fn size(&self) -> usize {
+        self.text().len() + self.package.as_ref().map_or(0, Package::size)
+    }
+
     /// The `SOAPAction` header or the media type's `action` parameter, unless empty.
     pub fn http_action(&self) -> Option<&str> {
         self.http_action.as_deref()

@@ -1,5 +1,7 @@
+use std::collections::BTreeMap;
+
 use soapbridge_common::RangeSet;
-use soapbridge_soap::xml::{Element, Excerpt};
+use soapbridge_soap::xml::{Element, Excerpt, complete_escaping};
 use soapbridge_soap::{Envelope, Writer};
 
 use crate::FaultKind::{InvalidMessageId, InvalidPollRequest};
@@ -24,7 +26,7 @@ impl PollRequest {
         Self { dialect, references: vec![reference], reply_to }
     }
 
-    /// Reads the header, if there is one.
+    /// Reads the header, if there is one, with one reference for each group.
     pub fn read(envelope: &Envelope) -> Result<Option<Self>, Fault> {
         let Some((dialect, block)) = Dialect::blocks(envelope, "PollRequest").next() else {
             return Ok(None);
@@ -46,7 +48,7 @@ impl PollRequest {
             Fault::new(InvalidMessageId, reason)
         })?;
         let references = poll.ref_to_message_ids.into_iter().map(Reference::read);
-        Ok(Self { dialect, references: references.collect::<Result<_, _>>()?, reply_to })
+        Ok(Self { dialect, references: merge(references.collect::<Result<_, _>>()?), reply_to })
     }
 
     /// Writes the header.
@@ -56,7 +58,7 @@ impl PollRequest {
             reply_to: self.reply_to.clone().map(|bare_uri| wire::ReplyTo { bare_uri }),
         };
         // These types hold only strings, and are written to memory.
-        let xml = yaserde::ser::to_string(&poll).unwrap_or_default();
+        let xml = complete_escaping(&yaserde::ser::to_string(&poll).unwrap_or_default());
         // The block's own tag is the writer's job, since it carries `mustUnderstand`.
         let content = xml.find("<wsr:RefTo").zip(xml.rfind("</")).map_or("", |(a, b)| &xml[a..b]);
         let content =
@@ -106,6 +108,21 @@ impl Reference {
             sequence_num_range: self.numbers.ranges().map(range).collect(),
         }
     }
+}
+
+/// An answer can be thousands of ranges long, and naming its group again must not repeat it.
+fn merge(references: Vec<Reference>) -> Vec<Reference> {
+    let mut groups = BTreeMap::<String, (usize, Vec<RangeSet>)>::new();
+    for (place, Reference { group_id, numbers }) in references.into_iter().enumerate() {
+        groups.entry(group_id).or_insert((place, Vec::new())).1.push(numbers);
+    }
+    let mut groups = Vec::from_iter(groups);
+    groups.sort_by_key(|(_, (place, _))| *place);
+    let union = |sets: Vec<RangeSet>| match sets.iter().any(RangeSet::is_empty) {
+        true => RangeSet::new(),
+        false => sets.iter().flat_map(RangeSet::ranges).collect(),
+    };
+    groups.into_iter().map(|(id, (_, sets))| Reference::new(id, union(sets))).collect()
 }
 
 /// Each reference may cost a read from disk.

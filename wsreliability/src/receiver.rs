@@ -246,10 +246,14 @@ impl Receiver {
         replies
     }
 
-    /// The numbers below the highest one received that are missing.
-    pub fn missing(&self) -> RangeSet {
-        let held = self.held.keys().map(|&number| number..=number);
-        self.released.ranges().chain(held).collect::<RangeSet>().gaps(0).without(&self.failed)
+    /// Whether no message has been accepted.
+    pub fn is_empty(&self) -> bool {
+        self.released.is_empty() && self.held.is_empty()
+    }
+
+    /// The numbers that were released.
+    pub fn released(&self) -> &RangeSet {
+        &self.released
     }
 
     /// Notes that the sender is alive. After a restart, call this so that downtime does not count.

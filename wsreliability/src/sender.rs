@@ -190,6 +190,7 @@ impl Sender {
             match kind {
                 FaultKind::MessageProcessingFailure => {
                     self.window.postpone(number, now + self.config.timing.resend_interval);
+                    self.give_up_if_sent_once(number);
                 }
                 // The message itself is sound and was not delivered, so it goes in a new group.
                 FaultKind::GroupAborted => {
@@ -239,6 +240,8 @@ impl Sender {
         self.window.handle_answer(number, now);
         self.poll.refresh();
         if !self.state.guarantees.delivery {
+            // Only a repeat could still bring a reply.
+            self.window.stop_awaiting_reply(number);
             self.state.acknowledged.insert(number);
         }
         // Past a break, a message may be held for ever with no word. It gets a few more chances,
@@ -331,7 +334,9 @@ impl Sender {
     }
 
     fn pace(&self) -> Pace {
-        Pace::new(if self.state.is_established { self.config.window } else { 1 })
+        let mut pace = Pace::new(if self.state.is_established { self.config.window } else { 1 });
+        pace.at_most_once = !self.state.guarantees.delivery;
+        pace
     }
 
     fn poll_wanted(&self) -> Option<Timestamp> {
@@ -391,7 +396,7 @@ pub struct SenderConfig {
     pub timing: Timing,
     /// The `groupMaxIdleDuration` of a group that has no expiry.
     pub max_idle: Duration,
-    /// The highest number to give a message; it goes out as the last.
+    /// The highest number to give a message; it goes out as the last. At most 2^64-2 takes effect.
     pub max_number: u64,
 }
 
@@ -411,3 +416,28 @@ impl Default for SenderConfig {
 }
 
 const CHANCES_PAST_BREAK: u32 = 2;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_group_ends_in_good_order_where_the_numbers_end() {
+        let (now, last) = (Timestamp::default(), u64::MAX - 1);
+        let config = SenderConfig { max_number: u64::MAX, ..SenderConfig::default() };
+        let fresh = Sender::new(config.clone(), None, Entropy::seeded(1)).state;
+        let done = RangeSet::from_iter([0..=last - 1]);
+        let state = SenderState { next: last, acknowledged: done.clone(), done, ..fresh };
+        let mut sender = Sender::restore(config, state, Entropy::seeded(1));
+
+        assert_eq!(sender.room(), 1);
+        assert_eq!((sender.assign(Timestamp::MAX, false, false), sender.room()), (last, 0));
+        assert_eq!(sender.poll_transmit(now), Some(Transmit::Message(last)));
+        assert!(sender.request(last, Timestamp::MAX).sequence.unwrap().is_last);
+        sender.handle_reply(&Reply::new(sender.group_id(), Some(0..=u64::MAX), None), None, now);
+
+        let events = Vec::from_iter(std::iter::from_fn(|| sender.poll_event()));
+        assert_eq!(events, [Event::Delivered(last), Event::Ended(Ending::default())]);
+        assert_eq!((sender.room(), sender.poll_timeout()), (0, None));
+    }
+}

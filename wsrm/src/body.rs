@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use soapbridge_common::xsd::{format_duration, parse_duration, parse_number};
 use soapbridge_soap::addressing::{self, EndpointReference};
-use soapbridge_soap::xml::{Element, Excerpt};
+use soapbridge_soap::xml::{Element, Excerpt, complete_escaping};
 use soapbridge_soap::{Envelope, Fault};
 use yaserde::{YaDeserialize, YaSerialize};
 
@@ -167,6 +167,13 @@ pub struct Offer {
     pub endpoint: Option<EndpointReference>,
 }
 
+impl Offer {
+    /// An offer that names no endpoint of its own.
+    pub fn new(id: impl Into<String>) -> Self {
+        Self { id: id.into(), endpoint: None }
+    }
+}
+
 /// The grant of a sequence.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -282,7 +289,7 @@ fn decode<T: YaDeserialize>(element: Element<'_>) -> Result<T, Fault> {
 fn encode<T: YaSerialize>(body: &T) -> String {
     let config = yaserde::ser::Config { write_document_declaration: false, ..Default::default() };
     // These types hold only strings, and are written to memory.
-    yaserde::ser::to_string_with_config(body, &config).unwrap_or_default()
+    complete_escaping(&yaserde::ser::to_string_with_config(body, &config).unwrap_or_default())
 }
 
 /// The wire types have these namespaces; the older ones are mapped onto them.

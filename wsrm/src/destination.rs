@@ -63,9 +63,10 @@ impl Destination {
     ///
     /// A fault other than `SequenceClosed` and WS-RM 1.1's rollover is the end of the sequence.
     pub fn handle_message(&mut self, header: &Sequence) -> Result<Receipt, Fault> {
-        let receipt = self.check(header)?;
+        let is_last = header.is_last && self.version == Version::V1_0;
+        let receipt = self.check(header.number, is_last)?;
         if let Receipt::Accepted { .. } = receipt {
-            self.record(header);
+            self.record(header.number, is_last);
             if !self.holds_back() {
                 self.ready += 1;
                 self.released = self.released.max(header.number);
@@ -76,17 +77,19 @@ impl Destination {
 
     /// Takes WS-RM 1.0's empty `LastMessage`. Call [`poll_release`](Self::poll_release) afterwards.
     pub fn handle_last_message(&mut self, header: &Sequence) -> Result<(), Fault> {
-        let header = header.clone().last();
-        if let Receipt::Accepted { .. } = self.check(&header)? {
-            self.record(&header);
+        // Whatever the version, it must be the last: any other number has a place in the queue.
+        if let Receipt::Accepted { .. } = self.check(header.number, true)? {
+            self.record(header.number, true);
             self.last_is_empty = true;
         }
         Ok(())
     }
 
-    fn check(&self, header: &Sequence) -> Result<Receipt, Fault> {
-        let number = header.number;
+    fn check(&self, number: u64, is_last: bool) -> Result<Receipt, Fault> {
         let fault = |kind, reason: String| Err(Fault::about(&self.id, kind, reason));
+        if number == 0 {
+            return fault(FaultKind::SequenceTerminated, "numbers count from 1".into());
+        }
         if number >= ROLLOVER {
             let reason = format!("numbers end at {}; go on in a new sequence", ROLLOVER - 1);
             return fault(FaultKind::MessageNumberRollover, reason);
@@ -97,7 +100,7 @@ impl Destination {
         if self.is_closed {
             return fault(FaultKind::SequenceClosed, "the sequence takes no new messages".into());
         }
-        let last = self.last.or(self.announced_last(header));
+        let last = self.last.into_iter().chain(is_last.then_some(number)).min();
         if let Some(last) = last.filter(|&last| number.max(self.highest()) > last) {
             let reason = format!("message {last} is marked as the last, but a later one was sent");
             return fault(FaultKind::LastMessageNumberExceeded, reason);
@@ -118,13 +121,9 @@ impl Destination {
         Ok(Receipt::Accepted { ahead: number - self.released - 1 })
     }
 
-    fn record(&mut self, header: &Sequence) {
-        self.received.insert(header.number);
-        self.last = self.last.or(self.announced_last(header));
-    }
-
-    fn announced_last(&self, header: &Sequence) -> Option<u64> {
-        (header.is_last && self.version == Version::V1_0).then_some(header.number)
+    fn record(&mut self, number: u64, is_last: bool) {
+        self.received.insert(number);
+        self.last = self.last.or(is_last.then_some(number));
     }
 
     /// Takes a `CloseSequence`. Call [`poll_release`](Self::poll_release) afterwards.
@@ -183,9 +182,9 @@ impl Destination {
         acknowledgement
     }
 
-    /// The numbers below the highest one received that are missing.
-    pub fn missing(&self) -> RangeSet {
-        self.received.gaps(1)
+    /// The numbers that were received.
+    pub fn received(&self) -> &RangeSet {
+        &self.received
     }
 
     /// Notes that the source is alive. After a restart, call this so that downtime does not count.

@@ -91,6 +91,8 @@ pub(super) struct From {
     pub(super) wait: Key<Duration>,
     pub(super) pool_lone_messages: Key<bool>,
     pub(super) wcf_faults: Key<bool>,
+    pub(super) extensions: Key<bool>,
+    pub(super) nack: Key<bool>,
 }
 
 #[derive(Deserialize)]
@@ -119,6 +121,7 @@ pub(super) struct To {
     pub(super) idle: Key<Duration>,
     pub(super) max_attempts: Key<u64>,
     pub(super) sequence_length: Key<u64>,
+    pub(super) extensions: Key<bool>,
 }
 
 pub(super) fn value<T: Clone>(key: &Key<T>) -> Option<T> {

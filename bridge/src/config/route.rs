@@ -55,9 +55,10 @@ fn inbound(keys: &file::From) -> Result<Inbound, Mistake> {
         span(&keys.ordered),
         span(&keys.incomplete),
         span(&keys.wcf_faults),
+        span(&keys.nack),
     ];
     only_for(protocol, &[Wsrm], &for_wsrm)?;
-    only_for(protocol, &[Wsrm, WsReliability], &[span(&keys.inactivity)])?;
+    only_for(protocol, &[Wsrm, WsReliability], &[span(&keys.inactivity), span(&keys.extensions)])?;
     only_for(protocol, &[WsReliability], &[span(&keys.pool_lone_messages)])?;
     Ok(Inbound::new(protocol)
         .set(&keys.assurance, Inbound::assurance)
@@ -67,7 +68,9 @@ fn inbound(keys: &file::From) -> Result<Inbound, Mistake> {
         .set(&keys.remember, Inbound::remember)
         .set(&keys.wait, Inbound::wait)
         .set(&keys.pool_lone_messages, Inbound::pool_lone_messages)
-        .set(&keys.wcf_faults, Inbound::wcf_faults))
+        .set(&keys.wcf_faults, Inbound::wcf_faults)
+        .set(&keys.extensions, Inbound::extensions)
+        .set(&keys.nack, Inbound::nack))
 }
 
 fn outbound(keys: &file::To) -> Result<Outbound, Mistake> {
@@ -86,6 +89,7 @@ fn outbound(keys: &file::To) -> Result<Outbound, Mistake> {
         span(&keys.resend_interval),
         span(&keys.idle),
         span(&keys.sequence_length),
+        span(&keys.extensions),
     ];
     only_for(protocol, &[Wsrm, WsReliability], &for_reliable)?;
     Ok(Outbound::new(protocol, required(&keys.url).0)
@@ -106,7 +110,8 @@ fn outbound(keys: &file::To) -> Result<Outbound, Mistake> {
         .set(&keys.keep_alive, Outbound::keep_alive)
         .set(&keys.idle, Outbound::idle)
         .set(&keys.max_attempts, |to, count| to.max_attempts(count.try_into().unwrap_or(u32::MAX)))
-        .set(&keys.sequence_length, Outbound::sequence_length))
+        .set(&keys.sequence_length, Outbound::sequence_length)
+        .set(&keys.extensions, Outbound::extensions))
 }
 
 fn limits(keys: &file::Limits, mut limits: Limits) -> Result<Limits, Mistake> {

@@ -18,6 +18,8 @@ pub struct Inbound {
     pub(crate) wait: Duration,
     pub(crate) pools_lone_messages: bool,
     pub(crate) wcf_faults: bool,
+    pub(crate) extensions: bool,
+    pub(crate) nack: bool,
 }
 
 impl Inbound {
@@ -50,6 +52,8 @@ impl Inbound {
             wait: Duration::from_secs(if protocol == Protocol::Soap { 60 } else { 10 }),
             pools_lone_messages: false,
             wcf_faults: false,
+            extensions: true,
+            nack: false,
         }
     }
 
@@ -103,6 +107,18 @@ impl Inbound {
     /// of one sequence each.
     pub fn pool_lone_messages(self, pools_lone_messages: bool) -> Self {
         Self { pools_lone_messages, ..self }
+    }
+
+    /// Sets whether senders' catenation numbers are used, and gaps reported to those senders. They
+    /// are by default.
+    pub fn extensions(self, extensions: bool) -> Self {
+        Self { extensions, ..self }
+    }
+
+    /// WS-RM: reports gaps with `Nack` to every sender, not only to those that use the extensions.
+    /// Never set this for Metro, which takes a `Nack` to acknowledge all else.
+    pub fn nack(self, nack: bool) -> Self {
+        Self { nack, ..self }
     }
 
     /// WS-RM 1.1 on SOAP 1.1: puts a fault's detail where WCF looks for it, although the

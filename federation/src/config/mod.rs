@@ -108,9 +108,15 @@ impl Route {
         Err(Error::Config { route: self.name.clone(), problem })
     }
 
+    /// Whether a sender's acknowledgement can depend on the target.
+    pub(crate) fn awaits_outcomes(&self) -> bool {
+        self.acknowledge == Acknowledge::Delivered || self.replies != Replies::None
+    }
+
     /// The address at which the target reaches this route.
     pub(crate) fn callback(&self) -> Option<String> {
-        let uri = self.to.callback.as_ref().or(self.from.address.as_ref())?;
+        let is_dialable = |uri: &&http::Uri| !matches!(uri.host(), None | Some("0.0.0.0" | "[::]"));
+        let uri = self.to.callback.as_ref().or(self.from.address.as_ref().filter(is_dialable))?;
         Some(format!("{uri}{}{CALLBACK_QUERY}", if uri.query().is_some() { '&' } else { '?' }))
     }
 }

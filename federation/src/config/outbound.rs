@@ -28,6 +28,7 @@ pub struct Outbound {
     pub(crate) idle: Duration,
     pub(crate) max_attempts: Option<u32>,
     pub(crate) sequence_length: Option<u64>,
+    pub(crate) extensions: bool,
 }
 
 impl Outbound {
@@ -69,6 +70,7 @@ impl Outbound {
             idle: Duration::from_secs(3600),
             max_attempts: None,
             sequence_length: None,
+            extensions: true,
         }
     }
 
@@ -180,6 +182,16 @@ impl Outbound {
     /// protocol's numbers run out.
     pub fn sequence_length(self, messages: u64) -> Self {
         Self { sequence_length: Some(messages.max(1)), ..self }
+    }
+
+    /// Sets whether messages carry catenation numbers, which other stacks ignore. They do by default.
+    pub fn extensions(self, extensions: bool) -> Self {
+        Self { extensions, ..self }
+    }
+
+    /// Catenation numbers promise order and delivery, so they go only where both are kept.
+    pub(crate) fn catenates(&self) -> bool {
+        self.extensions && self.ordered && self.assurance == Assurance::ExactlyOnce
     }
 
     pub(crate) fn needs_callback(&self) -> bool {

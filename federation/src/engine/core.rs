@@ -14,11 +14,11 @@ use soapbridge_soap::{Code, Fault};
 use super::io::{After, Outbox, Output, RequestId};
 use super::ledger::Ledger;
 use super::memos::{Memos, Topic};
-use super::streams::{Streams, message_at};
+use super::streams::{SHARED, Streams, message_at};
 use crate::dead_letter::{self, Kind};
 use crate::error::Result;
 use crate::message::{Label, Message, Outcome, Place, Reply};
-use crate::{Counters, Route};
+use crate::{Counters, Route, dependency};
 
 #[derive(Debug)]
 pub(crate) struct Core {
@@ -115,11 +115,16 @@ impl Core {
     /// Gives up the message at `place`. Its sender gets `fault`, or else one that says `reason`.
     pub(crate) fn fail(&mut self, place: Place, reason: &str, fault: Option<Reply>) -> Result<()> {
         let label = self.bury(place, reason)?;
+        if place.stream == SHARED {
+            dependency::note_failure(self, place.position);
+        }
         if label.origin.is_some() {
             let fault = fault.unwrap_or_else(|| {
                 let reason = format!("the message is kept as a dead letter: {reason}");
                 Reply::fault(self.entropy.urn(), &Fault::new(Code::Sender, reason), label.soap)
             });
+            // The sender may miss the fault, and send the message again in another sequence.
+            self.remember(Topic::Refusal, &label.id, &fault, self.now + self.route.from.remember);
             self.outcomes.push_back((place, label, Outcome::Failed(fault)));
         }
         Ok(())

@@ -12,6 +12,7 @@ use soapbridge_soap::{self as soap, Envelope, Fault, Writer, addressing};
 
 use super::ledger::{Barrier, Ledger};
 use crate::config::CALLBACK_QUERY;
+use crate::extensions::{self, Catenation};
 use crate::{Acknowledge, Peer};
 
 /// Ties a response to the request that the engine was given.
@@ -23,7 +24,7 @@ pub struct RequestId(pub u64);
 pub struct ExchangeId(u64);
 
 /// A request from a sender or from the target, read.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Incoming {
     pub(crate) envelope: Envelope,
     pub(crate) addressing: addressing::Headers,
@@ -32,6 +33,10 @@ pub struct Incoming {
     pub(crate) http_headers: Vec<(String, String)>,
     pub(crate) acknowledge: Option<Acknowledge>,
     pub(crate) is_callback: bool,
+    pub(crate) catenation: Option<Catenation>,
+    pub(crate) after: Vec<extensions::After>,
+    /// In bytes.
+    pub(crate) size: usize,
 }
 
 impl Incoming {
@@ -56,6 +61,11 @@ impl Incoming {
         });
         let query = head.uri.query().unwrap_or_default();
         Ok(Self {
+            catenation: Catenation::read(&envelope),
+            after: extensions::After::read(&envelope)
+                .chain(head.extensions.get().cloned())
+                .collect(),
+            size: envelope.size(),
             envelope,
             addressing,
             peer: head.extensions.get::<Peer>().map(Peer::ip),
@@ -144,6 +154,8 @@ pub enum Output {
     Respond(RequestId, Response<Bytes>),
     /// Make a request, and hand what comes of it back to the engine.
     Send(Exchange),
+    /// Give up a request, whose answer no longer matters.
+    Cancel(ExchangeId),
 }
 
 /// A request that the engine makes.

@@ -14,7 +14,9 @@ use crate::error::{Error, Result};
 #[derive(Clone, Copy, Debug)]
 #[repr(u8)]
 pub(crate) enum Table {
-    /// The next unused identifier.
+    /// By chain: a source's last catenation number.
+    Chains = b'a',
+    /// The route's own identity, and its next unused identifier and epoch.
     Counter = b'c',
     /// By stream, position and kind.
     DeadLetters = b'd',
@@ -62,6 +64,27 @@ impl Ledger {
     pub(crate) fn new(store: Arc<dyn Store>, route: &str) -> Self {
         let (route, open) = (route.to_owned(), Changes::new());
         Self { store, route, open, syncing: None, synced: 0, is_dirty: false, is_awaited: false }
+    }
+
+    /// Another route's records, as far as they are on disk.
+    pub(crate) fn sibling(&self, route: &str) -> Self {
+        Self::new(self.store.clone(), route)
+    }
+
+    /// The names of the routes that have records in the store.
+    pub(crate) fn routes(&self) -> Result<Vec<String>> {
+        let (mut routes, mut from) = (Vec::new(), Vec::new());
+        // No name starts with 0xFF, which UTF-8 never uses.
+        while let Some(key) = self.store.keys(&from, &[0xFF], 1)?.pop() {
+            let name = key.split(|&byte| byte == 0).next().unwrap_or_default();
+            routes.push(String::from_utf8_lossy(name).into_owned());
+            from = [name, &[1]].concat();
+        }
+        Ok(routes)
+    }
+
+    pub(crate) fn contains(&self, key: Bytes) -> Result<bool> {
+        Ok(!self.keys(&key, &[&key[..], &[0]].concat().into(), 1)?.is_empty())
     }
 
     pub(crate) fn key(&self, table: Table, numbers: &[u64]) -> Bytes {

@@ -14,12 +14,18 @@ use crate::error::Result;
 #[derive(Clone, Copy, Debug)]
 #[repr(u8)]
 pub(crate) enum Topic {
+    /// A source of catenation numbers that has no open sequence.
+    Chain = b'a',
+    /// The position of a plain sender's message that became a dead letter.
+    Failure = b'f',
     /// A plain sender's `MessageID`.
     MessageId = b'i',
     /// A WS-Reliability group that has closed.
     Group = b'g',
     /// The outcome of a WS-Reliability message.
     GroupOutcome = b'o',
+    /// The fault that the sender of a dead letter got, by its `MessageID`.
+    Refusal = b'r',
     /// A WS-RM sequence that has ended.
     Sequence = b'q',
 }

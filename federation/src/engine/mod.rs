@@ -51,13 +51,13 @@ impl Engine {
     pub fn open(
         route: Arc<Route>,
         store: Arc<dyn Store>,
-        entropy: Entropy,
+        mut entropy: Entropy,
         now: Timestamp,
     ) -> Result<Self> {
         route.check()?;
         let ledger = Ledger::new(store, &route.name);
         let mut core = Core {
-            streams: Streams::open(&ledger)?,
+            streams: Streams::open(&ledger, &mut entropy, now)?,
             memos: Memos::open(now),
             outbox: Default::default(),
             counters: Default::default(),

@@ -3,10 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
-use soapbridge_common::{RangeSet, Timestamp};
+use soapbridge_common::{Entropy, RangeSet, Timestamp};
 
 use super::ledger::{Ledger, Table};
 use crate::error::Result;
+use crate::extensions::Mark;
 use crate::message::{Label, Message, Place};
 
 /// The stream of all messages that came in no sequence or group. It never ends.
@@ -28,6 +29,13 @@ pub(crate) struct Stream {
     pub(crate) expires: Option<Timestamp>,
     /// It is one message that was in no group.
     pub(crate) is_lone: bool,
+    /// An earlier stream whose source of catenation numbers this one goes on with.
+    pub(crate) continues: Option<u64>,
+    /// From each position on, catenation numbers count up from the mark beside it.
+    epochs: Vec<(u64, Mark)>,
+    /// The last of them was begun since the route was opened.
+    #[serde(skip)]
+    has_fresh_epoch: bool,
 }
 
 impl Stream {
@@ -36,15 +44,39 @@ impl Stream {
         Some(self.settled.next_missing(position)).filter(|&next| next < self.tail)
     }
 
+    /// The last message before `position` that waits for the target.
+    pub(crate) fn previous_waiting(&self, position: u64) -> Option<u64> {
+        let before = position.checked_sub(1)?;
+        match self.settled.ranges().rev().find(|run| run.contains(&before)) {
+            Some(run) => run.start().checked_sub(1),
+            None => Some(before),
+        }
+    }
+
+    pub(crate) fn mark(&self, position: u64) -> Option<Mark> {
+        let (start, mark) = self.epochs.iter().rev().find(|(start, _)| *start <= position)?;
+        Some(mark.plus(position - start))
+    }
+
     pub(crate) fn backlog(&self) -> u64 {
         self.tail.saturating_sub(self.settled.len())
     }
 }
 
+/// What the route must never use twice.
+#[derive(Debug, Serialize, Deserialize)]
+struct Counter {
+    /// Starts the names of its sources of catenation numbers.
+    identity: String,
+    next_id: u64,
+    next_epoch: u64,
+}
+
 #[derive(Debug)]
 pub(crate) struct Streams {
     streams: BTreeMap<u64, Stream>,
-    next_id: u64,
+    counter: Counter,
+    is_counter_saved: bool,
     backlog: u64,
     unsaved: BTreeSet<u64>,
     /// Streams that the outbound end has to look at.
@@ -52,10 +84,17 @@ pub(crate) struct Streams {
 }
 
 impl Streams {
-    pub(crate) fn open(ledger: &Ledger) -> Result<Self> {
+    pub(crate) fn open(ledger: &Ledger, entropy: &mut Entropy, now: Timestamp) -> Result<Self> {
+        let mut counter = (ledger.get(&ledger.key(Table::Counter, &[]))?).unwrap_or_else(|| {
+            Counter { identity: entropy.token(), next_id: SHARED + 1, next_epoch: 0 }
+        });
+        // A store that was put back from a copy has forgotten the epochs used since, and its new
+        // messages would pass for repeats. The clock has not forgotten.
+        counter.next_epoch = counter.next_epoch.max(now.as_millis() * 1000);
         let streams = BTreeMap::<u64, Stream>::from_iter(ledger.load(Table::Streams)?);
         Ok(Self {
-            next_id: ledger.get(&ledger.key(Table::Counter, &[]))?.unwrap_or(SHARED + 1),
+            counter,
+            is_counter_saved: true,
             backlog: streams.values().map(Stream::backlog).sum(),
             unsaved: BTreeSet::new(),
             changed: streams.keys().copied().collect(),
@@ -65,9 +104,35 @@ impl Streams {
 
     /// An identifier for a stream or a session, which the route has never used.
     pub(crate) fn new_id(&mut self, ledger: &mut Ledger) -> u64 {
-        self.next_id += 1;
-        ledger.put(ledger.key(Table::Counter, &[]), &self.next_id);
-        self.next_id - 1
+        ledger.touch();
+        self.is_counter_saved = false;
+        self.counter.next_id += 1;
+        self.counter.next_id - 1
+    }
+
+    /// The source that the catenation numbers of the stream `id` belong to.
+    pub(crate) fn source(&self, id: u64) -> String {
+        let first = self.get(id).and_then(|stream| stream.continues).unwrap_or(id);
+        format!("urn:soapbridge:{}:{first}", self.counter.identity)
+    }
+
+    /// The stream `id`, for moving its tail.
+    fn extend(&mut self, ledger: &mut Ledger, id: u64) -> &mut Stream {
+        let first_mark = Mark::new(self.counter.next_epoch, 1);
+        if !self.get(id).is_some_and(|stream| stream.has_fresh_epoch) {
+            self.counter.next_epoch = self.counter.next_epoch.wrapping_add(1);
+            self.is_counter_saved = false;
+        }
+        let stream = self.edit(ledger, id);
+        if !std::mem::replace(&mut stream.has_fresh_epoch, true) {
+            // The mark of the last settled message is still named as a predecessor.
+            let needed = stream.settled.next_missing(0).saturating_sub(1);
+            stream.epochs.drain(
+                ..stream.epochs.iter().rposition(|(start, _)| *start <= needed).unwrap_or(0),
+            );
+            stream.epochs.push((stream.tail, first_mark));
+        }
+        stream
     }
 
     pub(crate) fn get(&self, id: u64) -> Option<&Stream> {
@@ -98,7 +163,7 @@ impl Streams {
     /// Moves the tail over `count` messages that were held.
     pub(crate) fn release(&mut self, ledger: &mut Ledger, id: u64, count: u64) {
         if count > 0 {
-            self.edit(ledger, id).tail += count;
+            self.extend(ledger, id).tail += count;
             self.backlog += count;
         }
     }
@@ -124,7 +189,7 @@ impl Streams {
     /// Releases the messages at `held`, and passes over the gaps between them.
     pub(crate) fn release_past_gaps(&mut self, ledger: &mut Ledger, held: &[Place]) {
         for place in held {
-            let stream = self.edit(ledger, place.stream);
+            let stream = self.extend(ledger, place.stream);
             if stream.tail < place.position {
                 stream.settled.insert_range(stream.tail..=place.position - 1);
             }
@@ -169,6 +234,9 @@ impl Streams {
     }
 
     pub(crate) fn save(&mut self, ledger: &mut Ledger) {
+        if !std::mem::replace(&mut self.is_counter_saved, true) {
+            ledger.put(ledger.key(Table::Counter, &[]), &self.counter);
+        }
         for id in std::mem::take(&mut self.unsaved) {
             if let Some(stream) = self.streams.get(&id) {
                 ledger.put(ledger.key(Table::Streams, &[id]), stream);

@@ -104,6 +104,9 @@ impl Callbacks {
         id: ExchangeId,
         came: Came,
     ) -> Result<()> {
+        if !self.notices.remove(&id) && !self.parcels.contains_key(&id) {
+            return Ok(());
+        }
         let trouble = match came {
             Came::Trouble(trouble) => Some(trouble),
             Came::TooLarge => Some("it answered 413".into()),
@@ -117,7 +120,6 @@ impl Callbacks {
                 "a sender's callback address failed, and will be tried again: {trouble}"
             ));
         }
-        self.notices.remove(&id);
         let Some(place) = self.parcels.remove(&id) else { return Ok(()) };
         let key = parcel_key(core, place);
         if let Some(trouble) = trouble

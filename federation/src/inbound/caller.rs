@@ -1,18 +1,24 @@
 use std::net::IpAddr;
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::{Response, StatusCode};
 use soapbridge_soap::addressing::{self, EndpointReference, Headers, RelatesTo};
 use soapbridge_soap::{self as soap, Content, Fault, Writer};
 
+use super::chains::recovery_address;
 use crate::engine::core::Core;
 use crate::engine::io::{Incoming, RequestId, empty_response, finish_fault};
+use crate::extensions::Recovery;
 use crate::message::Reply;
 
 /// A request that is still to be answered. Answering uses it up.
 #[derive(Debug)]
 pub(super) struct Caller {
-    request: RequestId,
+    /// `None` for a message that is taken after its request was answered.
+    request: Option<RequestId>,
+    /// What to ask of the sender if its message is refused for now.
+    pause: Option<Recovery>,
     pub(super) soap: soap::Version,
     pub(super) addressing: Option<addressing::Version>,
     pub(super) message_id: Option<String>,
@@ -21,15 +27,28 @@ pub(super) struct Caller {
 }
 
 impl Caller {
-    pub(super) fn new(request: RequestId, incoming: &Incoming) -> Self {
+    pub(super) fn new(core: &Core, request: Option<RequestId>, incoming: &Incoming) -> Self {
+        // A sender that can be told when the route is back need not keep trying meanwhile.
+        let is_leaving = core.is_draining && recovery_address(core, incoming).is_some();
+        let pause = incoming.catenation.as_ref().map(|header| Recovery {
+            sequence: header.sequence.clone(),
+            pause: Some(Duration::from_secs(if is_leaving { 30 } else { 1 })),
+            ..Recovery::default()
+        });
         Self {
             request,
+            pause,
             soap: incoming.envelope.version(),
             addressing: incoming.addressing.version,
             message_id: incoming.addressing.message_id.clone(),
             reply_to: incoming.addressing.reply_to.clone(),
             peer: incoming.peer,
         }
+    }
+
+    /// Whether anyone waits for an answer.
+    pub(super) fn is_present(&self) -> bool {
+        self.request.is_some()
     }
 
     /// The addressing headers of a response with `action`; none if the request had none.
@@ -40,7 +59,9 @@ impl Caller {
 
     /// Answers once everything changed so far is on disk.
     pub(super) fn respond(self, core: &mut Core, response: Response<Bytes>) {
-        core.respond(self.request, response);
+        if let Some(id) = self.request {
+            core.respond(id, response);
+        }
     }
 
     pub(super) fn respond_empty(self, core: &mut Core, status: StatusCode) {
@@ -66,18 +87,27 @@ impl Caller {
     /// Answers at once with a fault that says nothing about stored state.
     pub(super) fn refuse(self, core: &mut Core, fault: &Fault) {
         let writer = self.fault_writer(fault);
-        core.respond_at_once(self.request, finish_fault(writer, fault));
+        self.respond_at_once(core, finish_fault(writer, fault));
     }
 
     /// Answers at once with a response that says nothing about stored state.
     pub(super) fn respond_at_once(self, core: &mut Core, response: Response<Bytes>) {
-        core.respond_at_once(self.request, response);
+        if let Some(id) = self.request {
+            core.respond_at_once(id, response);
+        }
     }
 
     /// The message for `fault`, to which protocol headers can be added.
     pub(super) fn fault_writer(&self, fault: &Fault) -> Writer<'static> {
         let mut writer = Writer::owning(fault.to_content(self.soap));
         self.headers(None).write(&mut writer, false);
+        if let Some(pause) = self
+            .pause
+            .as_ref()
+            .filter(|_| fault.status(self.soap) == StatusCode::SERVICE_UNAVAILABLE)
+        {
+            pause.write(&mut writer);
+        }
         writer
     }
 }

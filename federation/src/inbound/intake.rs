@@ -6,9 +6,11 @@ use soapbridge_soap::xml::Excerpt;
 use soapbridge_soap::{Code, Fault};
 
 use super::callbacks::check_address;
+use crate::dependency::{self, Dependency};
 use crate::engine::core::Core;
 use crate::engine::io::Incoming;
-use crate::message::{Expects, HOP_NAMESPACES, Message, Origin, content_of};
+use crate::error::Result;
+use crate::message::{Expects, Message, Origin, RELIABILITY_NAMESPACES, content_of};
 use crate::{Acknowledge, Protocol, Replies, Route};
 
 /// Where in the inbound protocol a message stands.
@@ -26,6 +28,16 @@ pub(super) fn message(
     core: &mut Core,
     incoming: &Incoming,
     source: Source,
+) -> Result<Result<Message, Fault>> {
+    let after = dependency::resolve(core, &incoming.after)?;
+    Ok(after.and_then(|after| compose(core, incoming, source, after)))
+}
+
+fn compose(
+    core: &mut Core,
+    incoming: &Incoming,
+    source: Source,
+    after: Vec<Dependency>,
 ) -> Result<Message, Fault> {
     core.admit_message()?;
     let (route, headers) = (&core.route, &incoming.addressing);
@@ -65,6 +77,10 @@ pub(super) fn message(
     message.label.deadline = source.deadline.or(needed);
     message.label.expects = expects;
     message.label.origin = origin;
+    message.label.after = after;
+    message.first_mark = (incoming.catenation.as_ref()).map(|header| {
+        header.origin.clone().unwrap_or_else(|| (header.source.clone(), header.mark))
+    });
     message.relates_to.clone_from(&headers.relates_to);
     message.from.clone_from(&headers.from);
     message.path.clone_from(&incoming.path);
@@ -95,8 +111,9 @@ pub(super) fn check_protocol(
     spoken: &[&str],
     name: &str,
 ) -> Result<(), Fault> {
-    let is_foreign =
-        |namespace: &str| HOP_NAMESPACES[2..].contains(&namespace) && !spoken.contains(&namespace);
+    let is_foreign = |namespace: &str| {
+        RELIABILITY_NAMESPACES.contains(&namespace) && !spoken.contains(&namespace)
+    };
     let envelope = &incoming.envelope;
     let mut elements = envelope.headers().chain(envelope.payload());
     let Some(element) = elements.find(|element| is_foreign(element.namespace())) else {

@@ -2,6 +2,7 @@
 
 mod callbacks;
 mod caller;
+mod chains;
 mod intake;
 mod plain;
 mod sessions;
@@ -15,6 +16,7 @@ use soapbridge_common::Timestamp;
 
 use self::callbacks::Callbacks;
 use self::caller::Caller;
+use self::chains::Chains;
 use crate::Protocol;
 use crate::engine::core::Core;
 use crate::engine::io::{Came, ExchangeId, Incoming, RequestId};
@@ -49,6 +51,11 @@ trait End: Debug + Send {
     /// Writes the sessions that changed since the last commit.
     fn save(&mut self, ledger: &mut Ledger);
 
+    /// Asks senders that take such requests for what was missed while the route was away.
+    fn recover(&self, cx: &mut Context<'_>);
+
+    fn session_count(&self) -> usize;
+
     /// The streams that its open sequences or groups feed.
     fn streams(&self) -> Vec<u64>;
 }
@@ -57,6 +64,7 @@ trait End: Debug + Send {
 struct Context<'a> {
     core: &'a mut Core,
     callbacks: &'a mut Callbacks,
+    chains: &'a mut Chains,
 }
 
 /// A route's inbound side.
@@ -64,6 +72,7 @@ struct Context<'a> {
 pub(crate) struct Entrance {
     end: Box<dyn End>,
     callbacks: Callbacks,
+    chains: Chains,
 }
 
 impl Entrance {
@@ -84,6 +93,7 @@ impl Entrance {
             core.ledger.all_keys(table)?.into_iter().for_each(|key| core.ledger.delete(key));
         }
         let fed = BTreeSet::from_iter(end.streams());
+        let mut chains = Chains::open(core, &fed)?;
         let open = core.streams.iter().filter(|(id, stream)| *id != SHARED && !stream.has_ended);
         for id in open.map(|(id, _)| id).filter(|id| !fed.contains(id)).collect::<Vec<_>>() {
             core.warn(
@@ -95,22 +105,30 @@ impl Entrance {
                 "it waited behind a gap when the route's inbound protocol changed",
             )?;
         }
-        Ok(Self { end, callbacks: Callbacks::open(core)? })
+        let mut callbacks = Callbacks::open(core)?;
+        end.recover(&mut Context { core, callbacks: &mut callbacks, chains: &mut chains });
+        Ok(Self { end, callbacks, chains })
     }
 
     pub(crate) fn handle_request(
         &mut self,
         core: &mut Core,
         id: RequestId,
-        incoming: Incoming,
+        mut incoming: Incoming,
     ) -> Result<()> {
-        let caller = Caller::new(id, &incoming);
+        incoming.catenation.take_if(|_| !core.route.from.extensions);
+        let caller = Caller::new(core, Some(id), &incoming);
         if let Err(fault) = incoming.envelope.check_as_intermediary(&HOP_NAMESPACES) {
             caller.refuse(core, &fault);
             return Ok(());
         }
-        let mut cx = Context { core, callbacks: &mut self.callbacks };
-        self.end.handle_request(&mut cx, caller, incoming)
+        let mut cx = Context { core, callbacks: &mut self.callbacks, chains: &mut self.chains };
+        self.end.handle_request(&mut cx, caller, incoming)?;
+        while let Some(early) = cx.chains.pop_ready() {
+            let nobody = Caller::new(cx.core, None, &early);
+            self.end.handle_request(&mut cx, nobody, early)?;
+        }
+        Ok(())
     }
 
     pub(crate) fn handle_returned(
@@ -123,24 +141,30 @@ impl Entrance {
     }
 
     pub(crate) fn advance(&mut self, core: &mut Core) -> Result<()> {
-        let mut cx = Context { core, callbacks: &mut self.callbacks };
+        let mut cx = Context { core, callbacks: &mut self.callbacks, chains: &mut self.chains };
         while let Some((place, label, outcome)) = cx.core.outcomes.pop_front() {
             self.end.handle_outcome(&mut cx, place, label, outcome)?;
         }
         self.end.handle_timeout(&mut cx)?;
+        self.chains.sweep(core.now);
         self.callbacks.advance(core)
     }
 
     pub(crate) fn poll_timeout(&self) -> Option<Timestamp> {
-        soapbridge_common::earliest([self.end.poll_timeout(), self.callbacks.poll_timeout()])
+        soapbridge_common::earliest([
+            self.end.poll_timeout(),
+            self.callbacks.poll_timeout(),
+            self.chains.poll_timeout(),
+        ])
     }
 
     pub(crate) fn save(&mut self, ledger: &mut Ledger) {
         self.end.save(ledger);
+        self.chains.save(ledger);
     }
 
     pub(crate) fn session_count(&self) -> usize {
-        self.end.streams().len()
+        self.end.session_count()
     }
 }
 

@@ -30,6 +30,8 @@ pub(super) struct Plain {
 /// What is remembered under a `MessageID`.
 #[derive(Serialize, Deserialize)]
 struct Seen {
+    /// First, since a message that depends on this one reads no further.
+    position: u64,
     /// Of the body, to tell a repeat from another message under the same identifier.
     checksum: u32,
     progress: Progress,
@@ -71,7 +73,7 @@ impl End for Plain {
         }
 
         let source = Source { session: SHARED, number: 0, deadline: None, expires: None };
-        let message = match intake::message(core, &incoming, source) {
+        let message = match intake::message(core, &incoming, source)? {
             Ok(message) => message,
             Err(fault) => {
                 caller.refuse(core, &fault);
@@ -88,7 +90,7 @@ impl End for Plain {
         } else {
             Progress::Done(Box::new(Outcome::Delivered))
         };
-        let seen = Seen { checksum, progress };
+        let seen = Seen { position: place.position, checksum, progress };
         if let Some(id) = &caller.message_id {
             // An outcome may take longer than an identifier is remembered, and sets the time anew.
             let until = if waits { Timestamp::MAX } else { core.now + core.route.from.remember };
@@ -127,7 +129,11 @@ impl End for Plain {
             seen.filter(|seen| matches!(seen.progress, Progress::Awaited(at) if at == place));
         if let Some(Seen { checksum, .. }) = seen {
             core.forget(Topic::MessageId, &label.id, Timestamp::MAX);
-            let seen = Seen { checksum, progress: Progress::Done(Box::new(outcome.clone())) };
+            let seen = Seen {
+                position: place.position,
+                checksum,
+                progress: Progress::Done(Box::new(outcome.clone())),
+            };
             core.remember(Topic::MessageId, &label.id, &seen, until);
         }
         self.timers.cancel(place);
@@ -166,6 +172,12 @@ impl End for Plain {
     }
 
     fn save(&mut self, _: &mut Ledger) {}
+
+    fn recover(&self, _: &mut Context<'_>) {}
+
+    fn session_count(&self) -> usize {
+        0
+    }
 
     fn streams(&self) -> Vec<u64> {
         Vec::new()

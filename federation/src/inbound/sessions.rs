@@ -17,16 +17,26 @@ pub(super) struct Sessions<S> {
     names: BTreeMap<String, u64>,
     unsaved: BTreeSet<u64>,
     timers: Timers<u64>,
+    stirred: BTreeSet<u64>,
 }
 
 impl<S: Serialize> Sessions<S> {
     pub(super) fn new(table: Table) -> Self {
         let (sessions, names, unsaved) = Default::default();
-        Self { table, sessions, names, unsaved, timers: Timers::default() }
+        Self {
+            table,
+            sessions,
+            names,
+            unsaved,
+            timers: Timers::default(),
+            stirred: BTreeSet::new(),
+        }
     }
 
     pub(super) fn name(&mut self, name: &str, id: u64) {
-        self.names.insert(name.to_owned(), id);
+        if self.find(name) != Some(id) {
+            self.names.insert(name.to_owned(), id);
+        }
     }
 
     pub(super) fn find(&self, name: &str) -> Option<u64> {
@@ -47,6 +57,13 @@ impl<S: Serialize> Sessions<S> {
         if let Some(at) = timeout {
             self.timers.wake_by(id, at);
         }
+    }
+
+    /// Puts a session back, to be woken at the end of this turn. Its callers then hear of all the
+    /// messages that the turn brought.
+    pub(super) fn stir(&mut self, id: u64, session: Box<S>) {
+        self.sessions.insert(id, session);
+        self.stirred.insert(id);
     }
 
     /// Has the session written with the next commit.
@@ -71,8 +88,9 @@ impl<S: Serialize> Sessions<S> {
         ledger.delete(ledger.key(self.table, &[id]));
     }
 
-    pub(super) fn take_due(&mut self, now: Timestamp) -> Vec<u64> {
-        self.timers.take_due(now)
+    pub(super) fn take_due(&mut self, now: Timestamp) -> BTreeSet<u64> {
+        self.stirred.extend(self.timers.take_due(now));
+        std::mem::take(&mut self.stirred)
     }
 
     pub(super) fn poll_timeout(&self) -> Option<Timestamp> {

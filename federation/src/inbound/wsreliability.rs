@@ -13,6 +13,7 @@ use wsreliability::{
 };
 
 use super::callbacks::check_address;
+use super::chains::{Feed, Passage, REORDERING, Standing};
 use super::intake::{self, Source};
 use super::sessions::Sessions;
 use super::{Caller, Context, End, bury_unclaimed};
@@ -23,7 +24,8 @@ use crate::engine::ledger::{Ledger, Table};
 use crate::engine::memos::Topic;
 use crate::engine::streams::SHARED;
 use crate::error::Result;
-use crate::message::{Label, Outcome, Place};
+use crate::extensions::Recovery;
+use crate::message::{Label, Message, Outcome, Place};
 
 #[derive(Debug)]
 pub(super) struct Groups(Sessions<Group>);
@@ -32,8 +34,7 @@ pub(super) struct Groups(Sessions<Group>);
 struct Group {
     receiver: Receiver,
     id: u64,
-    /// `None` once the stream has ended.
-    stream: Option<u64>,
+    feed: Feed,
     /// Where and how the latest message asked to be called back.
     callback: Option<(String, Dialect, soap::Version)>,
     #[serde(skip)]
@@ -93,7 +94,11 @@ impl Groups {
         let source =
             Source { session: group.id, number, deadline: Some(request.expiry), expires: None };
         let is_new = !group.receiver.has_received(number) && group.receiver.closure().is_none();
-        let message = match is_new.then(|| intake::message(core, incoming, source)).transpose() {
+        let message = match is_new
+            .then(|| intake::message(core, incoming, source))
+            .transpose()?
+            .transpose()
+        {
             Ok(message) => message,
             Err(fault) => {
                 defer(core, caller, &request, &fault);
@@ -101,31 +106,26 @@ impl Groups {
             }
         };
         self.0.touch(&mut core.ledger, group.id);
-        match group.receiver.handle_request(&request, core.route.limits.held, core.now) {
-            Ok(receipt) => {
-                if let (Receipt::Accepted { ahead }, Some(message), Some(stream)) =
-                    (receipt, message, group.stream)
-                {
-                    core.streams.hold(&mut core.ledger, stream, ahead, &message);
-                    core.streams.release(&mut core.ledger, stream, group.receiver.poll_release());
-                    core.streams.edit(&mut core.ledger, stream).expires = group.receiver.expires();
-                    core.counters.accepted += 1;
-                    if message.label.origin.is_some() {
-                        group.receiver.withhold(number);
-                    }
-                } else {
-                    core.counters.duplicates += 1;
-                }
+        let taken = group.take(cx, incoming, &request, message)?;
+        let core = &mut *cx.core;
+        match taken {
+            Ok(()) if caller.is_present() => {
                 let wait = match (&request.pattern, &core.route.replies) {
-                    (ReplyPattern::Response, _) if group.receiver.withholds() => {
+                    (_, Replies::None)
+                        if group.feed.is_chained() && !core.route.awaits_outcomes() =>
+                    {
+                        REORDERING
+                    }
+                    (ReplyPattern::Response, _) if core.route.awaits_outcomes() => {
                         core.route.from.wait
                     }
-                    (ReplyPattern::Response, Replies::None) => HELD_WAIT.min(core.route.from.wait),
+                    (ReplyPattern::Response, _) => HELD_WAIT.min(core.route.from.wait),
                     (_, Replies::None) => Duration::ZERO,
                     _ => core.route.from.wait,
                 };
                 group.waiting.push(Waiting { caller, request, until: core.now + wait });
             }
+            Ok(()) => {}
             Err(_)
                 if group.receiver.reply(number).is_some()
                     && matches!(request.pattern, ReplyPattern::Callback(_)) =>
@@ -135,7 +135,9 @@ impl Groups {
             Err(fault) => refuse(core, caller, &fault),
         }
         group.call_back(cx);
-        self.put_back(cx, group)
+        self.0.name(group.receiver.group_id(), group.id);
+        self.0.stir(group.id, group);
+        Ok(())
     }
 
     fn start(&mut self, core: &mut Core, request: &Request) -> Result<Box<Group>, Fault> {
@@ -151,7 +153,7 @@ impl Groups {
         Ok(Box::new(Group {
             receiver: Receiver::new(request, core.now),
             id,
-            stream: Some(if is_pooled { SHARED } else { id }),
+            feed: Feed::new(if is_pooled { SHARED } else { id }),
             callback: None,
             waiting: Vec::new(),
         }))
@@ -167,36 +169,28 @@ impl Groups {
 
     /// Answers whoever can be answered, and keeps the group in memory only if it is still at work.
     fn put_back(&mut self, cx: &mut Context<'_>, mut group: Box<Group>) -> Result<()> {
+        group.answer_waiting(cx.core)?;
+        if let Some(closure) = group.receiver.closure().filter(|_| group.feed.stream().is_some()) {
+            let reason =
+                format!("it waited, unacknowledged, for an earlier message when {closure}");
+            let is_whole = matches!(closure, Closure::Complete | Closure::Exhausted);
+            group.feed.close(cx, Some(reason.as_str()).filter(|_| !is_whole))?;
+            self.0.touch(&mut cx.core.ledger, group.id);
+        }
         let core = &mut *cx.core;
-        group.answer_waiting(core)?;
-        if let Some(closure) = group.receiver.closure() {
-            if let Some(stream) = group.stream.take().filter(|&stream| stream != SHARED) {
-                self.0.touch(&mut core.ledger, group.id);
-                match closure {
-                    Closure::Complete | Closure::Exhausted => {
-                        core.streams.edit(&mut core.ledger, stream).has_ended = true;
-                    }
-                    _ => core.end_stream(
-                        stream,
-                        &format!(
-                            "it waited, unacknowledged, for an earlier message when {closure}"
-                        ),
-                    )?,
-                }
-            }
-            if !group.receiver.withholds() && group.waiting.is_empty() {
-                let name = group.receiver.group_id();
-                let until = group.receiver.remember_until().min(core.now + LONGEST_MEMORY);
-                self.0.close(&mut core.ledger, group.id, [name]);
-                core.remember(Topic::Group, name, &group, until.max(core.now + SHORTEST_MEMORY));
-                return Ok(());
-            }
+        if group.receiver.closure().is_some()
+            && !group.receiver.withholds()
+            && group.waiting.is_empty()
+        {
+            let name = group.receiver.group_id();
+            let until = group.receiver.remember_until().min(core.now + LONGEST_MEMORY);
+            self.0.close(&mut core.ledger, group.id, [name]);
+            core.remember(Topic::Group, name, &group, until.max(core.now + SHORTEST_MEMORY));
+            return Ok(());
         }
         let waits = group.waiting.iter().map(|waiting| waiting.until).min();
         let timeout = earliest([waits, group.receiver.poll_timeout(core.route.from.inactivity)]);
-        if self.0.find(group.receiver.group_id()).is_none() {
-            self.0.name(group.receiver.group_id(), group.id);
-        }
+        self.0.name(group.receiver.group_id(), group.id);
         self.0.put(group.id, group, timeout);
         Ok(())
     }
@@ -320,19 +314,65 @@ impl End for Groups {
     }
 
     fn streams(&self) -> Vec<u64> {
-        self.0.iter().filter_map(|group| group.stream).collect()
+        self.0.iter().filter_map(|group| group.feed.stream()).collect()
+    }
+
+    fn recover(&self, cx: &mut Context<'_>) {
+        for Group { feed, receiver, .. } in self.0.iter() {
+            feed.recover(cx, receiver.group_id(), receiver.released().next_missing(0));
+        }
+    }
+
+    fn session_count(&self) -> usize {
+        self.0.len()
     }
 }
 
 impl Group {
+    /// Takes `request`. Unless it is a repeat or the group has closed, `message` is what it carries.
+    fn take(
+        &mut self,
+        cx: &mut Context<'_>,
+        incoming: &Incoming,
+        request: &Request,
+        message: Option<Message>,
+    ) -> Result<Result<(), wsreliability::Fault>> {
+        let (number, receiver) = (request.number(), &mut self.receiver);
+        let standing = Standing {
+            sequence: &request.group_id,
+            number,
+            may_join: request.guarantees.order && receiver.is_empty(),
+            is_next: receiver.released().next_missing(0) == number,
+        };
+        let passage = if message.is_some() {
+            self.feed.judge(cx, incoming, &standing)?
+        } else {
+            Passage::New
+        };
+        if let Passage::Early = passage {
+            receiver.handle_activity(cx.core.now);
+            return Ok(Ok(()));
+        }
+        let receipt = receiver.handle_request(request, cx.core.route.limits.held, cx.core.now);
+        Ok(receipt.map(|receipt| match (receipt, message, self.feed.stream()) {
+            (Receipt::Accepted { ahead }, Some(message), Some(stream)) => {
+                if self.feed.store(cx, incoming, &message, passage, ahead) {
+                    receiver.withhold(number);
+                }
+                let count = receiver.poll_release();
+                self.feed.release(cx.core, count, receiver.released());
+                cx.core.streams.edit(&mut cx.core.ledger, stream).expires = receiver.expires();
+            }
+            _ => cx.core.counters.duplicates += 1,
+        }))
+    }
+
     fn answer_waiting(&mut self, core: &mut Core) -> Result<()> {
         for waiting in std::mem::take(&mut self.waiting) {
             match self.receiver.reply(waiting.request.number()) {
                 Some(verdict) => self.answer(core, waiting, verdict)?,
                 None if core.now < waiting.until => self.waiting.push(waiting),
-                None if core.route.replies == Replies::None => {
-                    waiting.caller.respond_empty(core, StatusCode::OK);
-                }
+                None if core.route.replies == Replies::None => self.report_gaps(core, waiting),
                 None => {
                     let fault =
                         Fault::unavailable("the reply is not ready; send the message again");
@@ -373,6 +413,17 @@ impl Group {
             (None, None) => caller.respond_empty(core, StatusCode::OK),
         }
         Ok(())
+    }
+
+    /// Answers a request about whose message there is nothing to say.
+    fn report_gaps(&self, core: &mut Core, Waiting { caller, request, .. }: Waiting) {
+        let missing = self.feed.missing(self.receiver.released(), 0, request.number());
+        if missing.is_empty() || !self.feed.is_chained() {
+            return caller.respond_empty(core, StatusCode::OK);
+        }
+        let mut writer = Writer::new(caller.soap, String::new());
+        Recovery { sequence: request.group_id, pause: None, missing }.write(&mut writer);
+        caller.respond(core, writer.finish().into_response(StatusCode::OK));
     }
 
     /// Tells a sender that uses the Callback pattern all that is known about the group.

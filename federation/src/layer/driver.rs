@@ -11,7 +11,7 @@ use http::Response;
 use soapbridge_common::{Entropy, Timestamp};
 use soapbridge_storage::{Commit, Store};
 use tokio::sync::{mpsc, oneshot, watch};
-use tokio::task::{self, JoinSet};
+use tokio::task::{self, AbortHandle, JoinSet};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::transport::Transport;
@@ -49,6 +49,7 @@ struct Life {
     requests: u64,
     exchanges: JoinSet<Returned>,
     exchange_ids: HashMap<task::Id, ExchangeId>,
+    tasks: HashMap<ExchangeId, AbortHandle>,
     commit: Option<(Commit, Instant)>,
     now: Timestamp,
 }
@@ -112,6 +113,7 @@ impl Driver {
             requests: 0,
             exchanges: JoinSet::new(),
             exchange_ids: HashMap::new(),
+            tasks: HashMap::new(),
             commit: None,
             now: Timestamp::now(),
         };
@@ -190,6 +192,7 @@ impl Driver {
                     (error.id(), Returned::failure("the service panicked"))
                 });
                 if let Some(id) = life.exchange_ids.remove(&task) {
+                    life.tasks.remove(&id);
                     life.engine.handle_returned(id, returned, life.now)?;
                 }
             }
@@ -225,6 +228,7 @@ impl Driver {
                     drop(life.callers.remove(&id).map(|caller| caller.send(response)))
                 }
                 Output::Send(exchange) => self.start(life, exchange),
+                Output::Cancel(id) => life.tasks.get(&id).into_iter().for_each(AbortHandle::abort),
             }
         }
         let has_room = !life.engine.is_full();
@@ -248,6 +252,7 @@ impl Driver {
             }
         });
         life.exchange_ids.insert(task.id(), exchange.id);
+        life.tasks.insert(exchange.id, task);
     }
 
     /// The store retries a failed commit for as long as it takes, but callers should not wait.

@@ -13,6 +13,7 @@ use crate::Protocol;
 use crate::engine::core::Core;
 use crate::engine::io::Came;
 use crate::error::Result;
+use crate::extensions::Recovery;
 use crate::message::{Expects, Label, Outcome, Place, Reply, content_of};
 
 /// Which actions have turned out to have replies, where the route's settings do not say.
@@ -64,7 +65,7 @@ impl Reading<'_> {
             }
             (Came::Empty, _) => (Verdict::Silent, None),
             (Came::Message(status, envelope), _) => {
-                let heard = self.leg.link.handle_envelope(self.core, envelope, Some(transmit));
+                let heard = self.hear(envelope, Some(transmit));
                 self.judge(transmit, subject, *status, envelope, heard)?
             }
         };
@@ -79,12 +80,27 @@ impl Reading<'_> {
 
     /// Takes a message that the target sent of its own accord.
     pub(super) fn handle_call(&mut self, envelope: &Envelope) -> Result<Heard> {
-        let heard = self.leg.link.handle_envelope(self.core, envelope, None);
+        let heard = self.hear(envelope, None);
         if heard.fault.is_none() && !heard.is_protocol {
             self.take_related(envelope, &heard)?;
         }
         self.note_acknowledged();
         Ok(heard)
+    }
+
+    fn hear(&mut self, envelope: &Envelope, cause: Option<&Transmit>) -> Heard {
+        let (link, now) = (&mut self.leg.link, self.core.now);
+        let heard = link.handle_envelope(self.core, envelope, cause);
+        for Recovery { sequence, pause, missing } in Recovery::read(envelope) {
+            if link.id() == Some(&sequence) {
+                link.handle_recovery(
+                    pause.map(|pause| now + pause.min(LONGEST_PAUSE)),
+                    &missing,
+                    now,
+                );
+            }
+        }
+        heard
     }
 
     fn judge(
@@ -367,4 +383,6 @@ fn reply(core: &mut Core, envelope: &Envelope, headers: Headers, request: Option
 const DOUBT: Duration = Duration::from_secs(1);
 /// A deadline this close would pass before the request could be sent again.
 const SOON: Duration = Duration::from_millis(500);
+/// A target that wants longer asks again.
+const LONGEST_PAUSE: Duration = Duration::from_secs(300);
 const MOST_OPERATIONS: usize = 1024;

@@ -11,12 +11,14 @@ use soapbridge_soap::{self as soap, Code, Fault, Writer};
 
 use super::link::{self, Link, LinkState, Transmit};
 use crate::Protocol;
+use crate::dependency::{self, Progress};
 use crate::engine::core::Core;
 use crate::engine::io::After;
 use crate::engine::ledger::Barrier;
 use crate::engine::streams::{Stream, label_at, message_at};
 use crate::error::Result;
-use crate::message::{Expects, Label, Outcome, Place, Reply};
+use crate::extensions::Catenation;
+use crate::message::{Expects, Label, Message, Outcome, Place, Reply};
 
 #[derive(Debug)]
 pub(super) struct Leg {
@@ -37,12 +39,18 @@ pub(super) struct Leg {
     pub(super) control_failures: u32,
     pub(super) has_progressed: bool,
     is_finished: bool,
+    /// The position of the message that got the latest number.
+    last_position: Option<u64>,
+    /// The next message waits for one on another route, which is looked at again then.
+    blocked_until: Option<Timestamp>,
 }
 
 #[derive(Debug)]
 pub(super) struct Entry {
     pub(super) position: u64,
     pub(super) label: Label,
+    /// The position of the message before it in this leg.
+    follows: Option<u64>,
     /// The commit that stores the message and its number.
     barrier: Barrier,
     pub(super) sends: u32,
@@ -58,6 +66,8 @@ pub(super) struct Record {
     link: LinkState,
     soap: soap::Version,
     cursor: u64,
+    /// What the first of the messages follows.
+    follows: Option<u64>,
     numbers: RangeSet,
     positions: RangeSet,
 }
@@ -97,6 +107,8 @@ impl Leg {
             control_failures: 0,
             has_progressed: false,
             is_finished: false,
+            last_position: None,
+            blocked_until: None,
         }
     }
 
@@ -110,6 +122,7 @@ impl Leg {
             return Ok(None);
         };
         let mut leg = Self::new(link, stream, record.soap, record.cursor, core.now);
+        leg.last_position = record.follows;
         for (number, position) in record.numbers.iter().zip(record.positions.iter()) {
             let label = label_at(&core.ledger, Place { stream, position })?;
             leg.link.resume(number, label.expects != Expects::Nothing, core.now);
@@ -117,6 +130,7 @@ impl Leg {
             let entry = Entry {
                 position,
                 label,
+                follows: leg.last_position.replace(position),
                 barrier,
                 sends: 1,
                 may_have_missed_answer: true,
@@ -134,14 +148,17 @@ impl Leg {
             numbers.insert(number);
             positions.insert(entry.position);
         }
-        Some(Record { link, soap: self.soap, cursor: self.cursor, numbers, positions })
+        let follows =
+            self.entries.values().next().map_or(self.last_position, |first| first.follows);
+        Some(Record { link, soap: self.soap, cursor: self.cursor, follows, numbers, positions })
     }
 
     /// Acts on what the link has to tell, and returns its ending if it is over.
     pub(super) fn take_events(&mut self, core: &mut Core) -> Result<Option<Ending>> {
-        for (number, _) in
-            Vec::from_iter(self.reply_deadlines.extract_if(.., |_, at| *at <= core.now))
-        {
+        for (number, _) in Vec::from_iter(
+            self.reply_deadlines
+                .extract_if(.., |_, at| replies_come_unasked(core) && *at <= core.now),
+        ) {
             self.link.stop_awaiting_reply(number);
         }
         while let Some(event) = self.link.poll_event() {
@@ -219,7 +236,8 @@ impl Leg {
         };
         let has_ended =
             core.streams.get(self.stream).is_none_or(|stream| stream.has_ended) || is_ending;
-        for _ in 0..room {
+        self.blocked_until.take_if(|at| *at <= core.now);
+        for _ in 0..if self.blocked_until.is_some() { 0 } else { room } {
             let Some(position) = next(core, self.cursor).filter(|_| self.link.room() > 0) else {
                 break;
             };
@@ -229,9 +247,20 @@ impl Leg {
                 self.link.finish();
                 break;
             }
+            let progress = match label.deadline.is_some_and(|at| at <= core.now) {
+                true => Progress::Failed(expiry_reason(&label, false)),
+                false => dependency::progress(core, &label.after)?,
+            };
+            if let Progress::Pending = progress {
+                let patience = core.now.since(label.accepted_at) / 8;
+                self.blocked_until = Some(
+                    core.now + patience.clamp(Duration::from_millis(5), Duration::from_secs(1)),
+                );
+                break;
+            }
             self.cursor = position + 1;
-            if label.deadline.is_some_and(|at| at <= core.now) {
-                core.fail(place, &expiry_reason(&label, false), None)?;
+            if let Progress::Failed(reason) = progress {
+                core.fail(place, &reason, None)?;
                 continue;
             }
             let is_last = has_ended && next(core, self.cursor).is_none();
@@ -244,6 +273,7 @@ impl Leg {
             let entry = Entry {
                 position,
                 label,
+                follows: self.last_position.replace(position),
                 barrier,
                 sends: 0,
                 may_have_missed_answer: false,
@@ -265,7 +295,8 @@ impl Leg {
     /// Whether [`fill`](Self::fill) stopped short of what it could do.
     pub(super) fn can_fill(&self, core: &Core) -> bool {
         let stream = core.streams.get(self.stream);
-        self.link.room() > self.unsent
+        self.blocked_until.is_none()
+            && self.link.room() > self.unsent
             && stream.is_some_and(|s| s.next_waiting(self.cursor).is_some())
     }
 
@@ -308,6 +339,11 @@ impl Leg {
             .unwrap_or(std::borrow::Cow::Borrowed(&message.content));
         let mut writer = Writer::carrying(&content);
         self.link.write_message(&core.route, number, &message, &mut writer);
+        if let Some(header) =
+            self.link.id().and_then(|id| catenation(core, id, place, entry.follows, &message))
+        {
+            header.write(&mut writer);
+        }
 
         let to = &core.route.to;
         let uri = match to.url.host() {
@@ -345,10 +381,45 @@ impl Leg {
         let is_idle = self.entries.is_empty() && !self.is_finished;
         earliest([
             self.link.poll_timeout().filter(|_| may_send),
-            self.reply_deadlines.values().min().copied(),
+            self.reply_deadlines.values().min().copied().filter(|_| replies_come_unasked(core)),
+            self.blocked_until,
             is_idle.then(|| self.last_assigned + core.route.to.idle).filter(|&at| at > core.now),
         ])
     }
+}
+
+/// Any other target is asked for a reply again and again, and the wait can end only with an answer.
+fn replies_come_unasked(core: &Core) -> bool {
+    core.route.to.protocol == Protocol::Wsrm
+        && core.route.to.reply_pattern == crate::ReplyPattern::Callback
+}
+
+/// The header for the message at `place`, which `follows` another in the sequence or group `id`.
+fn catenation(
+    core: &Core,
+    id: &str,
+    place: Place,
+    follows: Option<u64>,
+    message: &Message,
+) -> Option<Catenation> {
+    let stream = core
+        .streams
+        .get(place.stream)
+        .filter(|stream| !stream.is_lone && core.route.to.catenates())?;
+    // A message that was given up must not be waited for, so this can change from send to send.
+    let awaited = stream.previous_waiting(place.position);
+    Some(Catenation {
+        source: core.streams.source(place.stream),
+        sequence: id.to_owned(),
+        mark: stream.mark(place.position)?,
+        previous: awaited
+            .or(place.position.checked_sub(1))
+            .and_then(|position| stream.mark(position)),
+        awaits_previous: awaited.is_some(),
+        previous_in_sequence: follows.and_then(|position| stream.mark(position)),
+        origin: message.first_mark.clone(),
+        recover_at: core.route.callback(),
+    })
 }
 
 pub(super) fn expiry_reason(label: &Label, was_sent: bool) -> String {

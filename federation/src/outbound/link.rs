@@ -3,7 +3,7 @@
 use std::fmt::Debug;
 
 use serde::{Deserialize, Serialize};
-use soapbridge_common::{Event, Timestamp};
+use soapbridge_common::{Event, RangeSet, Timestamp};
 use soapbridge_soap::addressing::{EndpointReference, Headers};
 use soapbridge_soap::{self as soap, Envelope, Packet, Writer};
 
@@ -50,6 +50,12 @@ pub(super) trait Link: Debug + Send {
         envelope: &Envelope,
         cause: Option<&Transmit>,
     ) -> Heard;
+
+    /// The target asks for a pause until `until`, if that is set, and for `missing` again.
+    fn handle_recovery(&mut self, until: Option<Timestamp>, missing: &RangeSet, now: Timestamp);
+
+    /// The identifier of the sequence or group.
+    fn id(&self) -> Option<&str>;
 
     /// Ends the exchange that carried `transmit`.
     fn conclude(&mut self, transmit: &Transmit, verdict: Verdict, now: Timestamp);

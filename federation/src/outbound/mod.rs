@@ -21,9 +21,9 @@ use self::answers::{Operations, Reading};
 use self::lane::Lane;
 use self::leg::Leg;
 use self::link::Transmit;
-use crate::ReplyPattern;
+
 use crate::engine::core::Core;
-use crate::engine::io::{Came, ExchangeId, Incoming, RequestId, empty_response};
+use crate::engine::io::{After, Came, ExchangeId, Incoming, Output, RequestId, empty_response};
 use crate::engine::ledger::{Ledger, Table};
 use crate::engine::timers::Timers;
 use crate::error::Result;
@@ -59,6 +59,7 @@ struct Flight {
     transmit: Transmit,
     subject: Option<(Place, bool)>,
     size: usize,
+    started: Timestamp,
 }
 
 impl Exit {
@@ -121,7 +122,7 @@ impl Exit {
             .flat_map(|block| [block].into_iter().chain(block.descendants()))
             .filter_map(|element| match element.name() {
                 "Identifier" | "RelatesTo" => Some(element.text()),
-                _ => element.attribute("groupId"),
+                _ => element.attribute("groupId").or_else(|| element.attribute("sequence")),
             });
         for id in BTreeSet::from_iter(mentions.filter_map(|name| self.names.get(&*name).copied())) {
             let Some(leg) = self.lanes.get_mut(&id).and_then(|lane| lane.leg.as_mut()) else {
@@ -141,7 +142,29 @@ impl Exit {
         Ok(())
     }
 
+    /// Gives up the exchanges that hang although their message has been settled by another.
+    fn cancel_needless(&mut self, core: &mut Core) {
+        let is_settled = |place: Place| {
+            core.streams
+                .get(place.stream)
+                .is_none_or(|stream| stream.settled.contains(place.position))
+        };
+        let is_needless = |flight: &Flight| {
+            flight.started + NEEDLESS_AFTER <= core.now
+                && flight.subject.is_some_and(|(place, _)| is_settled(place))
+        };
+        for (id, flight) in
+            Vec::from_iter(self.flights.extract_if(.., |_, flight| is_needless(flight)))
+        {
+            self.bytes_under_way -= flight.size;
+            core.outbox.push(After::Nothing, Output::Cancel(id));
+        }
+    }
+
     pub(crate) fn advance(&mut self, core: &mut Core) -> Result<()> {
+        if !self.has_capacity(core) || core.is_draining {
+            self.cancel_needless(core);
+        }
         while self.has_capacity(core)
             && let Some(id) = self.starved.pop_front()
         {
@@ -171,7 +194,14 @@ impl Exit {
                 let (transmit, subject) = (outgoing.transmit, outgoing.subject);
                 self.flights.insert(
                     exchange,
-                    Flight { stream: id, generation: lane.generation, transmit, subject, size },
+                    Flight {
+                        stream: id,
+                        generation: lane.generation,
+                        transmit,
+                        subject,
+                        size,
+                        started: core.now,
+                    },
                 );
                 self.bytes_under_way += size;
             }
@@ -186,9 +216,7 @@ impl Exit {
             self.unsaved.insert(id);
             core.ledger.touch();
         }
-        if core.route.to.reply_pattern != ReplyPattern::Response {
-            self.register_names(id, &mut lane);
-        }
+        self.register_names(id, &mut lane);
         let is_over =
             core.streams.get(id).is_some_and(|stream| stream.has_ended && stream.backlog() == 0);
         if is_over && lane.leg.is_none() {
@@ -267,4 +295,6 @@ impl Exit {
 
 /// A request that passes this goes all the same, but no other follows it.
 const MOST_BYTES_UNDER_WAY: usize = 32 << 20;
+/// Until then, the answer may yet bring a fault or a reply that is worth keeping.
+const NEEDLESS_AFTER: std::time::Duration = std::time::Duration::from_millis(250);
 const FAILURES_MEANING_STUCK: u32 = 8;

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use soapbridge_common::{Ending, Event, Pace, Timestamp, Window};
+use soapbridge_common::{Ending, Event, Pace, RangeSet, Timestamp, Window};
 use soapbridge_soap::{self as soap, Envelope, Packet, Writer};
 
 use super::link::{self, Heard, Link, LinkState, Transmit, Verdict};
@@ -67,6 +67,12 @@ impl Link for PlainLink {
 
     fn handle_envelope(&mut self, _: &mut Core, _: &Envelope, _: Option<&Transmit>) -> Heard {
         Heard::default()
+    }
+
+    fn handle_recovery(&mut self, _: Option<Timestamp>, _: &RangeSet, _: Timestamp) {}
+
+    fn id(&self) -> Option<&str> {
+        None
     }
 
     fn conclude(&mut self, transmit: &Transmit, verdict: Verdict, now: Timestamp) {

@@ -1,6 +1,6 @@
 //! WS-Reliability out.
 
-use soapbridge_common::{Event, Timestamp};
+use soapbridge_common::{Event, RangeSet, Timestamp};
 use soapbridge_soap::{self as soap, Envelope, Packet, Writer};
 use wsreliability::{Guarantees, Response, Sender, SenderConfig, SenderState};
 
@@ -119,6 +119,15 @@ impl Link for GroupLink {
             }
         }
         heard
+    }
+
+    fn handle_recovery(&mut self, until: Option<Timestamp>, missing: &RangeSet, now: Timestamp) {
+        until.into_iter().for_each(|until| self.0.handle_pause(until));
+        self.0.handle_missing(missing, now);
+    }
+
+    fn id(&self) -> Option<&str> {
+        Some(self.0.group_id())
     }
 
     fn conclude(&mut self, transmit: &Transmit, verdict: Verdict, now: Timestamp) {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use http::StatusCode;
-use soapbridge_common::{Event, Timestamp};
+use soapbridge_common::{Event, RangeSet, Timestamp};
 use soapbridge_soap::addressing::{self, EndpointReference, POLLING_ADDRESS, RelatesTo};
 use soapbridge_soap::{self as soap, Envelope, Packet, Writer};
 use wsrm::{
@@ -14,7 +14,7 @@ use wsrm::{
 use super::link::{self, Heard, Link, LinkState, Transmit, Verdict};
 use crate::engine::core::Core;
 use crate::message::{Label, Message};
-use crate::{Acknowledge, Assurance, Replies, ReplyPattern, Route};
+use crate::{Assurance, Replies, ReplyPattern, Route};
 
 #[derive(Debug)]
 pub(super) struct SequenceLink {
@@ -84,7 +84,7 @@ fn config(route: &Route) -> SourceConfig {
     config.max_number =
         to.sequence_length.map_or(config.max_number, |length| length.min(config.max_number));
     // A sender that waits for the outcome sends nothing more in the meantime.
-    if route.acknowledge == Acknowledge::Delivered || route.replies != Replies::None {
+    if route.awaits_outcomes() {
         config.linger = Duration::from_millis(5);
     }
     config
@@ -214,6 +214,15 @@ impl Link for SequenceLink {
             heard.fault = Some(format!("it sent {fault}"));
         }
         heard
+    }
+
+    fn handle_recovery(&mut self, until: Option<Timestamp>, missing: &RangeSet, now: Timestamp) {
+        until.into_iter().for_each(|until| self.source.handle_pause(until));
+        self.source.handle_missing(missing, now);
+    }
+
+    fn id(&self) -> Option<&str> {
+        Some(self.source.id())
     }
 
     fn conclude(&mut self, transmit: &Transmit, verdict: Verdict, now: Timestamp) {

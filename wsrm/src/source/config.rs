@@ -26,7 +26,7 @@ pub struct SourceConfig {
     pub batch: u64,
     /// For such a destination: how long to wait for more messages before ending the sequence.
     pub linger: Duration,
-    /// The highest number to give a message.
+    /// The highest number to give a message. None reaches [`ROLLOVER`], whatever this says.
     pub max_number: u64,
 }
 

@@ -29,11 +29,14 @@ impl Source {
     ) -> Result<(), Fault> {
         let state = &mut self.state;
         let has_last_message = state.version == Version::V1_0 && state.phase != Phase::Open;
-        if header.ranges.last().is_some_and(|last| last >= state.next + u64::from(has_last_message))
-        {
+        if header.ranges.last() > Some(self.highest_sent + u64::from(has_last_message)) {
             return Err(Fault::invalid_acknowledgement(header));
         }
-        header.ranges.ranges().for_each(|range| state.acknowledged.insert_range(range));
+        // LastMessage may have taken the number of a message that was still waiting to be sent.
+        let highest = if has_last_message { state.last } else { self.highest_sent };
+        for (lower, upper) in header.ranges.ranges().map(|range| range.into_inner()) {
+            state.acknowledged.insert_range(lower..=upper.min(highest));
+        }
         self.window.acknowledge(&state.acknowledged);
         self.window.handle_missing(&header.nacks, now);
         if !header.nacks.is_empty() {
@@ -45,7 +48,8 @@ impl Source {
         if state.channel == Channel::Callback {
             self.window.postpone_all(&state.acknowledged);
         }
-        state.has_final_word |= header.is_final || state.phase == Phase::Terminating;
+        state.has_final_word |= header.is_final;
+        self.was_just_acknowledged = state.channel == Channel::Response;
         if state.phase == Phase::Open {
             let due = now + self.config.timing.resend_interval;
             for number in left_out.iter() {
@@ -67,10 +71,7 @@ impl Source {
             (Phase::Closing, Version::V1_0) if header.ranges.contains(self.state.last + 1) => {
                 self.enter(Phase::Terminating);
             }
-            // gSOAP leaves Final out, but nothing is sent after a close.
-            (Phase::Closing, Version::V1_1) if self.state.channel == Channel::Response => {
-                self.state.has_final_word = true;
-            }
+
             _ => {}
         }
         Ok(())
@@ -78,6 +79,9 @@ impl Source {
 
     /// Takes a protocol body about this sequence, and returns the response that it calls for.
     pub fn handle_body(&mut self, body: &Body, now: Timestamp) -> Option<Body> {
+        // gSOAP leaves Final out, but nothing is sent after a close.
+        let is_end = matches!(body, Body::Closed(_) | Body::Terminated(_) | Body::Terminate(_));
+        self.state.has_final_word |= is_end && self.was_just_acknowledged;
         match (body, self.state.phase) {
             (Body::Created(created), Phase::Creating) => self.open(created, now),
             (Body::Closed(_), Phase::Closing) => self.enter(Phase::Terminating),
@@ -125,7 +129,8 @@ impl Source {
         // Stacks disagree about the sequence for replies, and only this one matters.
         let is_about_replies = cause == Some(&Transmit::AcknowledgeReplies)
             || fault.id().is_some_and(|id| Some(id) == self.offer());
-        if phase == Phase::Ended {
+        // A refusal can only be about an earlier attempt to create the sequence.
+        if phase == Phase::Ended || fault.kind() == FaultKind::CreateSequenceRefused {
             return;
         } else if is_about_replies && self.state.offer.take().is_some() {
             self.reply_ack_at = None;
@@ -203,6 +208,9 @@ impl Source {
     /// The destination accepted the exchange that carried `transmit`.
     pub fn handle_answer(&mut self, transmit: &Transmit, answer: Answer, now: Timestamp) {
         self.last_answer = now;
+        self.was_just_acknowledged = false;
+        self.state.has_final_word |=
+            matches!(transmit, Transmit::Terminate(_)) && answer == Answer::Acknowledgement;
         let timing = self.config.timing;
         let is_deferred = self.state.channel != Channel::Response;
         match (transmit, self.state.phase) {
@@ -262,6 +270,11 @@ impl Source {
         self.poll.refresh();
         self.state.is_prompt |= answer == Answer::Acknowledgement;
         self.is_unheard |= answer == Answer::Silent || !self.state.is_prompt;
+        // Only a repeat could still bring a reply on the HTTP response.
+        if self.config.at_most_once && self.state.channel == Channel::Response {
+            self.window.stop_awaiting_reply(number);
+            self.window.acknowledge(&self.state.acknowledged);
+        }
         if self.window.awaits_reply(number) {
             // A destination that calls back resends its replies itself. One that is polled, such as
             // Metro, gives a lost reply again only when the request is repeated.
@@ -273,7 +286,7 @@ impl Source {
                     if is_done { Timestamp::MAX } else { now + self.config.timing.resend_interval },
                 );
             }
-        } else if answer == Answer::Silent && (!self.state.is_prompt || self.config.at_most_once) {
+        } else if answer == Answer::Silent && (self.is_mute() || self.config.at_most_once) {
             if self.window.remove(number) {
                 self.state.unconfirmed.insert(number);
             }
@@ -292,6 +305,7 @@ impl Source {
 
     /// The exchange that carried `transmit` failed, or was refused for now.
     pub fn handle_failure(&mut self, transmit: &Transmit, now: Timestamp) {
+        self.was_just_acknowledged = false;
         let timing = self.config.timing;
         let delay = |earlier| timing.retry_delay(earlier, &mut self.entropy);
         match (transmit, self.state.phase) {

@@ -18,7 +18,7 @@ pub use config::{Channel, SourceConfig};
 pub use input::Answer;
 pub use output::Transmit;
 
-use crate::{Acknowledgement, IncompleteSequenceBehavior, Sequence, Version};
+use crate::{Acknowledgement, IncompleteSequenceBehavior, ROLLOVER, Sequence, Version};
 
 /// The sending side of one sequence.
 ///
@@ -43,6 +43,8 @@ pub struct Source {
     /// Some message was answered with no acknowledgement, and none has come since.
     is_unheard: bool,
     was_probed: bool,
+    /// The HTTP response that is being read held an acknowledgement.
+    was_just_acknowledged: bool,
     /// Probes in a row that a prompt destination left unanswered.
     silences: u32,
     /// The destination may have said its last word, and it was lost.
@@ -149,6 +151,7 @@ impl Source {
             last_answer: now,
             is_unheard: false,
             was_probed: false,
+            was_just_acknowledged: false,
             silences: 0,
             may_have_missed_end: state.phase == Phase::Terminating,
             harvest_at: None,
@@ -213,6 +216,9 @@ impl Source {
     pub fn stop_awaiting_reply(&mut self, number: u64) {
         self.window.stop_awaiting_reply(number);
         self.window.acknowledge(&self.state.acknowledged);
+        if self.window.has_answered() {
+            self.give_up_if_sent_once(number);
+        }
     }
 
     /// Whether the destination has acknowledged `number`.
@@ -222,7 +228,13 @@ impl Source {
 
     /// Whether the destination has `number`, or would not say so if it had.
     pub fn may_have(&self, number: u64) -> bool {
-        self.state.acknowledged.contains(number) || !self.state.is_prompt
+        self.state.acknowledged.contains(number) || self.is_mute()
+    }
+
+    /// Whether the destination has shown no sign of acknowledging before the end. One that answers
+    /// by another channel always does, however late.
+    fn is_mute(&self) -> bool {
+        !self.state.is_prompt && self.state.channel == Channel::Response
     }
 
     /// The next thing to tell the owner of the messages.
@@ -287,7 +299,9 @@ impl Source {
     }
 
     fn numbers_left(&self) -> u64 {
-        self.config.max_number.saturating_sub(self.state.next - 1)
+        // One number is left for WS-RM 1.0's LastMessage.
+        let highest = ROLLOVER - 1 - u64::from(self.state.version == Version::V1_0);
+        self.config.max_number.min(highest).saturating_sub(self.state.next - 1)
     }
 
     fn first_gap(&self) -> Option<u64> {
@@ -297,6 +311,7 @@ impl Source {
     fn give_up_if_sent_once(&mut self, number: u64) {
         if self.config.at_most_once && self.window.remove(number) {
             self.abandon(number);
+            self.state.reported.insert(number);
             let reason = "it was not acknowledged, and at-most-once forbids sending it again";
             self.events.push_back(Event::Failed(number, reason.into()));
         }
@@ -347,8 +362,8 @@ impl Source {
                 } else {
                     let reason = "the target took it over HTTP but never acknowledged it, not even \
                                   at the end of the sequence; it may have been delivered";
-                    for number in state.unconfirmed.iter() {
-                        state.abandoned.insert(number);
+                    for number in state.unconfirmed.without(&state.acknowledged).iter() {
+                        state.reported.insert(number);
                         self.events.push_back(Event::Failed(number, reason.into()));
                     }
                 }
@@ -378,5 +393,44 @@ impl Source {
 
     fn is_all_or_nothing(&self) -> bool {
         self.state.behavior == Some(IncompleteSequenceBehavior::DiscardEntireSequence)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Body, Created, Shutdown};
+
+    #[test]
+    fn a_sequence_ends_in_good_order_just_short_of_the_rollover() {
+        for (version, last) in [(Version::V1_1, ROLLOVER - 1), (Version::V1_0, ROLLOVER - 2)] {
+            let now = Timestamp::default();
+            let through = |last| RangeSet::from_iter([1..=last]);
+            let config = SourceConfig { version, max_number: u64::MAX, ..SourceConfig::default() };
+            let mut source = Source::new(config, None, Entropy::seeded(1), now);
+            source.handle_body(&Body::Created(Created::new("urn:s")), now);
+            let (acknowledged, reported) = (through(last - 1), through(last - 1));
+            let state = SourceState { next: last, acknowledged, reported, ..source.state };
+            let mut source = Source::restore(config, state, Entropy::seeded(1), now);
+
+            assert_eq!((source.room(), source.assign(false), source.room()), (1, last, 0));
+            let end = Shutdown::new("urn:s", Some(last));
+            let (close, highest) = match version {
+                Version::V1_0 => (Transmit::LastMessage(ROLLOVER - 1), ROLLOVER - 1),
+                Version::V1_1 => (Transmit::Close(end.clone()), last),
+            };
+            for (transmit, acknowledged) in [
+                (Transmit::Message(last), last),
+                (close, highest),
+                (Transmit::Terminate(end), highest),
+            ] {
+                assert_eq!(source.poll_transmit(now).as_ref(), Some(&transmit));
+                let header = Acknowledgement::new("urn:s", through(acknowledged));
+                source.handle_acknowledgement(&header, now).unwrap();
+                source.handle_answer(&transmit, Answer::Acknowledgement, now);
+            }
+            let events = Vec::from_iter(std::iter::from_fn(|| source.poll_event()));
+            assert_eq!(events, [Event::Delivered(last), Event::Ended(Ending::default())]);
+        }
     }
 }

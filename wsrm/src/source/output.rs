@@ -115,6 +115,7 @@ impl Source {
         // Two at least: at 1, a resend could not pass a message that awaits its acknowledgement.
         let room = self.buffer_remaining.map_or(usize::MAX, |count| count.max(2) as usize);
         let mut pace = Pace::new(if is_serial { 1 } else { self.config.window.min(room) });
+        pace.at_most_once = self.config.at_most_once;
         pace.stop_at = self.first_gap();
         pace.resends_only = self.buffer_remaining == Some(0);
         pace
@@ -137,7 +138,7 @@ impl Source {
             if self.room() == 0 { Duration::ZERO } else { self.config.linger }
         } else if self.window.is_empty() {
             self.config.keep_alive
-        } else if self.is_unheard && state.is_prompt && self.window.has_answered() {
+        } else if self.is_unheard && !self.is_mute() && self.window.has_answered() {
             LATE_ACKNOWLEDGEMENT
         } else {
             return None;

@@ -148,13 +148,13 @@ impl Wsrm {
         request: &Shutdown,
         wants: Wants,
     ) -> Result<()> {
-        let core = &mut *cx.core;
-        if let Some(mut session) = self.take(core, &request.id, version) {
+        if let Some(mut session) = self.take(cx.core, &request.id, version) {
             session.destination.handle_close(request.last);
-            session.release(core);
-            session.wait(core, caller, wants);
+            session.release(cx)?;
+            session.wait(cx.core, caller, wants);
             return self.put_back(cx, session);
         }
+        let core = &mut *cx.core;
         match core.recall::<Ended>(Topic::Sequence, &request.id)? {
             Some(ended) if wants == Wants::Terminate => {
                 confirm_termination(
@@ -187,12 +187,16 @@ impl Wsrm {
         // Where acknowledgements wait for delivery, a held message had none, and may be sent again.
         let is_acknowledged =
             core.route.acknowledge == Acknowledge::Stored && !session.has_pending();
-        if session.destination.policy().incomplete == NoDiscard && is_acknowledged {
-            let held = core.streams.held(&core.ledger, session.id)?;
+        if session.destination.policy().incomplete == NoDiscard
+            && is_acknowledged
+            && let Some(stream) = session.feed.stream()
+        {
+            let held = core.streams.held(&core.ledger, stream)?;
             core.streams.release_past_gaps(&mut core.ledger, &held);
         }
         let reason = format!("its sequence ended with a message missing: {why}");
-        core.end_stream(session.id, &reason)?;
+        session.feed.close(cx, Some(&reason))?;
+        let core = &mut *cx.core;
         session.replies.discard(core, session.id, cause)?;
 
         let acknowledged = session.destination.acknowledgement().ranges;

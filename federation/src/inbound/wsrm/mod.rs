@@ -9,10 +9,10 @@ use soapbridge_common::Timestamp;
 use soapbridge_soap::xml::Excerpt;
 use soapbridge_soap::{Code, Fault, addressing};
 use wsrm::make_connection::{self, Selection};
-use wsrm::{Acknowledgement, Body, FaultKind, Headers, Receipt, Sequence, Version};
+use wsrm::{Acknowledgement, Body, FaultKind, Headers, Sequence, Version};
 
 use self::session::{Session, Wants};
-use super::intake::{self, Source};
+use super::intake;
 use super::sessions::Sessions;
 use super::{Caller, Context, End, bury_unclaimed};
 use crate::engine::core::Core;
@@ -72,49 +72,30 @@ impl Wsrm {
         let Some(mut session) = self.take(cx.core, &header.id, version) else {
             return lifecycle::refuse_unknown(cx.core, caller, version, &header.id);
         };
-        let core = &mut *cx.core;
         let is_marker = incoming.action().and_then(Version::message_name) == Some("LastMessage")
             && incoming.envelope.payload().is_none();
-        let taken = if is_marker {
-            session
+        let taken = match is_marker {
+            true => Ok(session
                 .destination
                 .handle_last_message(header)
-                .map(|()| Wants::LastMessage(header.number))
-        } else {
-            let expires = session.destination.expires();
-            let source =
-                Source { session: session.id, number: header.number, deadline: None, expires };
-            let is_new = !session.destination.has_received(header.number);
-            let admitted = is_new
-                .then(|| session.admit().and_then(|()| intake::message(core, incoming, source)));
-            let message = match admitted.transpose() {
-                Ok(message) => message,
-                Err(fault) => {
-                    caller.refuse(core, &fault);
-                    return self.put_back(cx, session);
-                }
-            };
-            session.destination.handle_message(header).map(|receipt| {
-                match (receipt, message) {
-                    (Receipt::Accepted { ahead }, Some(message)) => {
-                        session.store(core, header.number, ahead, &message)
-                    }
-                    (receipt, _) => {
-                        core.counters.duplicates += u64::from(receipt == Receipt::Duplicate)
-                    }
-                }
-                Wants::Message(header.number)
-            })
+                .map(|()| Wants::LastMessage(header.number))),
+            false => session
+                .handle_message(cx, incoming, header)?
+                .map(|taken| taken.map(|()| Wants::Message(header.number))),
         };
-
         match taken {
-            Ok(wants) => {
-                session.release(core);
-                session.wait(core, caller, wants);
+            Ok(Ok(wants)) => {
+                session.release(cx)?;
+                session.wait(cx.core, caller, wants);
+                self.0.stir(session.id, session);
+                Ok(())
+            }
+            Err(refusal) => {
+                caller.refuse(cx.core, &refusal);
                 self.put_back(cx, session)
             }
-            Err(fault) => {
-                refuse(core, caller, version, &fault, session.acknowledgement(core));
+            Ok(Err(fault)) => {
+                refuse(cx.core, caller, version, &fault, session.acknowledgement(cx.core));
                 match (fault.kind(), version) {
                     (FaultKind::SequenceClosed, _)
                     | (FaultKind::MessageNumberRollover, Version::V1_1) => {
@@ -140,7 +121,7 @@ impl Wsrm {
         session.destination.handle_activity(cx.core.now);
         session.is_changed = true;
         let fault = session.replies.handle_acknowledgement(cx.core, session.id, header).err();
-        self.put_back(cx, session)?;
+        self.0.stir(session.id, session);
         Ok(fault)
     }
 
@@ -322,7 +303,17 @@ impl End for Wsrm {
     }
 
     fn streams(&self) -> Vec<u64> {
-        self.0.iter().map(|session| session.id).collect()
+        self.0.iter().filter_map(|session| session.feed.stream()).collect()
+    }
+
+    fn recover(&self, cx: &mut Context<'_>) {
+        for Session { feed, destination, .. } in self.0.iter() {
+            feed.recover(cx, destination.id(), destination.received().next_missing(1));
+        }
+    }
+
+    fn session_count(&self) -> usize {
+        self.0.len()
     }
 }
 

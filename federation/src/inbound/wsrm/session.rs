@@ -7,7 +7,10 @@ use serde::{Deserialize, Serialize};
 use soapbridge_common::{RangeSet, Timestamp, earliest};
 use soapbridge_soap::addressing::{self, EndpointReference};
 use soapbridge_soap::{self as soap, Fault, Packet, Writer};
-use wsrm::{Acknowledgement, Body, Create, Destination, Version, make_connection};
+use wsrm::IncompleteSequenceBehavior::DiscardEntireSequence;
+use wsrm::{
+    Acknowledgement, Body, Create, Destination, Receipt, Sequence, Version, make_connection,
+};
 
 use super::lifecycle::confirm_termination;
 use super::replies::{Replies, Stored};
@@ -16,13 +19,15 @@ use crate::engine::core::Core;
 use crate::engine::io::Incoming;
 use crate::error::Result;
 use crate::inbound::caller::{converted, response_headers, status_of};
+use crate::inbound::chains::{Feed, Passage, REORDERING, Standing};
+use crate::inbound::intake::{self, Source};
 use crate::inbound::{Caller, Context};
-use crate::message::{Expects, Label, Message, Outcome, Place};
+use crate::message::{Expects, Label, Outcome, Place};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Session {
-    /// Also the identifier of its stream.
     pub(super) id: u64,
+    pub(super) feed: Feed,
     pub(super) destination: Destination,
     pub(super) replies: Replies,
     soap: soap::Version,
@@ -64,6 +69,7 @@ impl Session {
     ) -> Self {
         Self {
             id,
+            feed: Feed::new(id),
             destination,
             replies: Replies::new(create.offer.as_ref().map(|offer| offer.id.clone())),
             soap: incoming.envelope.version(),
@@ -82,31 +88,71 @@ impl Session {
         [Some(self.destination.id()), self.replies.offer(), address].into_iter().flatten()
     }
 
-    /// Refuses a new message for now if its reply could not be kept.
-    pub(super) fn admit(&self) -> Result<(), Fault> {
-        match self.replies.is_full() {
-            true => Err(Fault::unavailable(
+    /// Takes a message. It may be refused for a reason outside the protocol, or draw a WS-RM fault.
+    pub(super) fn handle_message(
+        &mut self,
+        cx: &mut Context<'_>,
+        incoming: &Incoming,
+        header: &Sequence,
+    ) -> Result<Result<Result<(), wsrm::Fault>, Fault>> {
+        let (number, destination) = (header.number, &mut self.destination);
+        if destination.has_received(number)
+            || destination.is_closed()
+            || destination.is_complete()
+            || number >= wsrm::ROLLOVER
+        {
+            cx.core.counters.duplicates += u64::from(destination.has_received(number));
+            return Ok(Ok(destination.handle_message(header).map(drop)));
+        }
+        if self.replies.is_full() {
+            return Ok(Err(Fault::unavailable(
                 "too many replies are unacknowledged; acknowledge them first",
-            )),
-            false => Ok(()),
+            )));
         }
-    }
-
-    pub(super) fn store(&mut self, core: &mut Core, number: u64, ahead: u64, message: &Message) {
-        core.streams.hold(&mut core.ledger, self.id, ahead, message);
-        core.counters.accepted += 1;
-        if message.label.origin.is_some() {
-            self.destination.withhold(number);
-            self.pending.insert(number);
+        let source =
+            Source { session: self.id, number, deadline: None, expires: destination.expires() };
+        let message = match intake::message(cx.core, incoming, source)? {
+            Ok(message) => message,
+            Err(refusal) => return Ok(Err(refusal)),
+        };
+        let policy = destination.policy();
+        let keeps_order =
+            policy.in_order && !policy.skips_gaps && policy.incomplete != DiscardEntireSequence;
+        let standing = Standing {
+            sequence: destination.id(),
+            number,
+            may_join: keeps_order && destination.received().is_empty(),
+            is_next: destination.received().next_missing(1) == number,
+        };
+        let passage = self.feed.judge(cx, incoming, &standing)?;
+        if let Passage::Early = passage {
+            return Ok(Ok(Ok(())));
         }
+        Ok(Ok(destination.handle_message(header).map(|receipt| {
+            if let Receipt::Accepted { ahead } = receipt
+                && self.feed.store(cx, incoming, &message, passage, ahead)
+            {
+                destination.withhold(number);
+                self.pending.insert(number);
+            }
+        })))
     }
 
     /// Passes on what is no longer behind a gap.
-    pub(super) fn release(&mut self, core: &mut Core) {
+    pub(super) fn release(&mut self, cx: &mut Context<'_>) -> Result<()> {
         self.is_changed = true;
-        core.streams.release(&mut core.ledger, self.id, self.destination.poll_release());
-        if self.destination.is_complete() {
-            core.streams.edit(&mut core.ledger, self.id).has_ended = true;
+        let count = self.destination.poll_release();
+        self.feed.release(cx.core, count, self.destination.received());
+        if self.destination.is_complete() { self.feed.close(cx, None) } else { Ok(()) }
+    }
+
+    /// The numbers below `number` to report as missing, if the source takes such reports.
+    fn missing(&self, core: &Core, number: u64) -> RangeSet {
+        match self.feed.is_chained() || core.route.from.nack {
+            true if !self.destination.is_closed() => {
+                self.feed.missing(self.destination.received(), 1, number)
+            }
+            _ => RangeSet::new(),
         }
     }
 
@@ -146,7 +192,11 @@ impl Session {
     }
 
     pub(super) fn wait(&mut self, core: &mut Core, caller: Caller, wants: Wants) {
+        if !caller.is_present() && self.acks_to_address().is_none() {
+            return;
+        }
         let wait = match &caller.reply_to {
+            _ if !core.route.awaits_outcomes() && matches!(wants, Wants::Message(_)) => REORDERING,
             // Such a source fetches what is not ready at once.
             Some(to) if to.is_polling() && matches!(wants, Wants::Message(_)) => POLLER_WAIT,
             _ if self.acks_to_address().is_some() && matches!(wants, Wants::Message(_)) => {
@@ -174,7 +224,11 @@ impl Session {
             self.pending.first().is_some_and(|number| self.destination.has_released(number));
         for waiting in std::mem::take(&mut self.waiting) {
             let must_wait = match waiting.wants {
-                Wants::Message(number) => self.pending.contains(number),
+                Wants::Message(number) => {
+                    self.pending.contains(number)
+                        || self.feed.is_early(number)
+                        || !self.missing(cx.core, number).is_empty()
+                }
                 Wants::Acknowledgement => false,
                 Wants::LastMessage(_) => self.has_pending() && self.replies.offer().is_some(),
                 Wants::Close | Wants::Terminate => is_busy,
@@ -209,7 +263,10 @@ impl Session {
                         false => self.acknowledge(cx, caller, Some(number)),
                     }
                 }
-                None => self.acknowledge(cx, caller, Some(number)),
+                None => match self.missing(cx.core, number) {
+                    missing if missing.is_empty() => self.acknowledge(cx, caller, Some(number)),
+                    missing => self.report(cx, caller, missing),
+                },
             },
             Wants::Acknowledgement => self.acknowledge(cx, caller, None),
             Wants::LastMessage(_) if is_early => {
@@ -260,6 +317,26 @@ impl Session {
         caller.respond_empty(cx.core, StatusCode::ACCEPTED);
     }
 
+    /// Answers with a `Nack`, or sends that to an addressable source.
+    fn report(&self, cx: &mut Context<'_>, caller: Caller, missing: RangeSet) {
+        let version = self.destination.version();
+        let mut header = Acknowledgement::new(self.destination.id(), RangeSet::new());
+        header.nacks = missing;
+        let mut writer = self.start(version.action("SequenceAcknowledgement"), caller.soap);
+        header.write(&mut writer, version);
+        self.answer_at_acks_to(cx, caller, writer.finish());
+    }
+
+    fn answer_at_acks_to(&self, cx: &mut Context<'_>, caller: Caller, packet: Packet) {
+        match self.acks_to_address() {
+            None => caller.respond(cx.core, packet.into_response(StatusCode::OK)),
+            Some(address) => {
+                cx.callbacks.notify(cx.core, address, packet);
+                caller.respond_empty(cx.core, StatusCode::ACCEPTED);
+            }
+        }
+    }
+
     /// WCF expects the `LastMessage` of the sequence that it offered in answer to its own.
     fn answer_last_message(&mut self, cx: &mut Context<'_>, caller: Caller, number: u64) {
         let header = self.destination.is_complete().then(|| self.replies.last_header()).flatten();
@@ -268,13 +345,7 @@ impl Session {
         let mut writer = self.start(Version::V1_0.action("LastMessage"), caller.soap);
         header.write(&mut writer, Version::V1_0);
         self.full_acknowledgement(cx.core).write(&mut writer, Version::V1_0);
-        match self.acks_to_address() {
-            None => caller.respond(cx.core, writer.finish().into_response(StatusCode::OK)),
-            Some(address) => {
-                cx.callbacks.notify(cx.core, address, writer.finish());
-                caller.respond_empty(cx.core, StatusCode::ACCEPTED);
-            }
-        }
+        self.answer_at_acks_to(cx, caller, writer.finish());
     }
 
     /// Answers `MakeConnection` with a reply that is due, or else with the acknowledgement.

@@ -1,0 +1,43 @@
+//! Runs the simulator over many seeds, or replays one.
+
+use std::process::ExitCode;
+
+use clap::Parser;
+use soapbridge_conformance::simulator::{Summary, run};
+
+/// Runs three route engines on virtual time under seeded faults, and checks the guarantees.
+#[derive(Parser)]
+struct Arguments {
+    /// Replay this one seed, printing each step
+    #[arg(long, conflicts_with_all = ["seeds", "first"])]
+    seed: Option<u64>,
+    /// How many seeds to run
+    #[arg(long, default_value_t = 1000)]
+    seeds: u64,
+    /// The first of them
+    #[arg(long, default_value_t = 0)]
+    first: u64,
+}
+
+fn main() -> ExitCode {
+    let Arguments { seed, seeds, first } = Arguments::parse();
+    let range =
+        seed.map_or(first..first.saturating_add(seeds), |seed| seed..seed.saturating_add(1));
+    let (mut total, mut passed, mut failed) = (Summary::default(), 0, 0);
+    for current in range {
+        match run(current, seed.is_some()) {
+            Ok(summary) => {
+                total += summary;
+                passed += 1;
+            }
+            Err(broken) => {
+                eprintln!("{broken}");
+                failed += 1;
+            }
+        }
+    }
+    let Summary { messages, exchanges, losses, crashes } = total;
+    println!("{messages} messages, {exchanges} exchanges, {losses} losses, {crashes} crashes");
+    println!("seeds: {passed} passed, {failed} failed");
+    if failed == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}

@@ -1,0 +1,72 @@
+//! Three of the daemon's own route engines on virtual time, under faults drawn from one seed.
+//!
+//! ```text
+//! client --> sender ==> bridge ==> receiver --> service
+//! ```
+//!
+//! The two middle links speak any protocol, and lose, repeat, delay and reorder what they carry.
+//! Each engine has a skewed clock and a disk that may stall or fail, and may crash at any step with
+//! its unsynced writes lost. In time the faults stop, and everything has to come to rest.
+
+mod applications;
+mod node;
+mod plan;
+mod world;
+
+/// Runs `seed`, printing each step if `trace` is set. The error says which guarantee was broken.
+pub fn run(seed: u64, trace: bool) -> Result<Summary, String> {
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let plan = plan::Plan::draw(&mut rng);
+    if trace {
+        println!("{plan:#?}");
+    }
+    let described = plan.describe();
+    world::World::new(plan, rng, trace).run().map_err(|broken| {
+        format!(
+            "seed {seed} ({described}): {broken}\nreplay it with: cargo run -p soapbridge-conformance -- --seed {seed}"
+        )
+    })
+}
+
+/// What a run went through.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Summary {
+    /// Messages that the client sent.
+    pub messages: u64,
+    /// Requests that the engines made.
+    pub exchanges: u64,
+    /// Requests and responses that were lost.
+    pub losses: u64,
+    /// Crashes of an engine.
+    pub crashes: u64,
+}
+
+impl std::ops::AddAssign for Summary {
+    fn add_assign(&mut self, other: Self) {
+        self.messages += other.messages;
+        self.exchanges += other.exchanges;
+        self.losses += other.losses;
+        self.crashes += other.crashes;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_thousand_seeds_keep_every_guarantee() {
+        let mut total = Summary::default();
+        (0..1000)
+            .for_each(|seed| total += run(seed, false).unwrap_or_else(|broken| panic!("{broken}")));
+        assert!(
+            total.losses > 1000 && total.crashes > 1000,
+            "the faults did not happen: {total:?}"
+        );
+    }
+
+    #[test]
+    fn a_seed_replays_exactly() {
+        (0..20).for_each(|seed| assert_eq!(run(seed, false), run(seed, false)));
+    }
+}

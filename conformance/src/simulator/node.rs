@@ -1,0 +1,110 @@
+//! One engine with its clock and its disk.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use bytes::Bytes;
+use soapbridge_common::{Entropy, Timestamp};
+use soapbridge_federation::engine::Engine;
+use soapbridge_federation::{DeadLetter, Route};
+use soapbridge_storage::{Batch, Commit, Error, MemoryStore, Store};
+
+pub(super) struct Node {
+    route: Arc<Route>,
+    pub(super) disk: Arc<Disk>,
+    /// `None` while it is down.
+    pub(super) engine: Option<Engine>,
+    /// Counts its lives, so that what was meant for an earlier one can be told apart.
+    pub(super) life: u64,
+    /// Written, but not yet synced.
+    pub(super) unsynced: Option<Batch>,
+    /// What its clock shows when the simulation starts.
+    origin: u64,
+}
+
+impl Node {
+    pub(super) fn new(route: Route) -> Self {
+        Self {
+            route: Arc::new(route),
+            disk: Arc::default(),
+            engine: None,
+            life: 0,
+            unsynced: None,
+            origin: 0,
+        }
+    }
+
+    /// Starts it with a clock that is up to two minutes off, either way.
+    pub(super) fn start(&mut self, now: u64, rng: &mut fastrand::Rng) -> Result<(), String> {
+        self.origin = 1_800_000_000_000 + rng.u64(..240_000);
+        self.disk.is_unreadable.store(false, Ordering::Relaxed);
+        let engine = Engine::open(
+            self.route.clone(),
+            self.disk.clone(),
+            Entropy::seeded(rng.u64(..)),
+            self.clock(now),
+        );
+        self.engine = Some(engine.map_err(|error| format!("an engine cannot start: {error}"))?);
+        Ok(())
+    }
+
+    /// A write that was under way may have reached the disk, or not.
+    pub(super) fn crash(&mut self, keeps_write: bool) {
+        self.engine = None;
+        self.life += 1;
+        self.unsynced.take_if(|_| !keeps_write);
+        self.sync();
+    }
+
+    pub(super) fn sync(&mut self) {
+        if let Some(batch) = self.unsynced.take() {
+            drop(self.disk.synced.commit(batch));
+        }
+    }
+
+    pub(super) fn clock(&self, now: u64) -> Timestamp {
+        Timestamp::from_millis(self.origin + now)
+    }
+
+    /// When it next wants to run, in the simulation's time.
+    pub(super) fn timeout(&self) -> Option<u64> {
+        Some(self.engine.as_ref()?.poll_timeout()?.as_millis().saturating_sub(self.origin))
+    }
+
+    pub(super) fn dead_letters(&self) -> Vec<DeadLetter> {
+        DeadLetter::list(self.disk.clone(), self.route.name()).unwrap_or_default()
+    }
+
+    pub(super) fn keys(&self) -> Vec<Bytes> {
+        self.disk.synced.keys(&[], &[0xFF], usize::MAX).unwrap_or_default()
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Disk {
+    synced: MemoryStore,
+    pub(super) is_full: AtomicBool,
+    pub(super) is_unreadable: AtomicBool,
+}
+
+fn unless(failure: &AtomicBool) -> Result<(), Error> {
+    if failure.load(Ordering::Relaxed) { Err(Error::Closed) } else { Ok(()) }
+}
+
+impl Store for Disk {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Error> {
+        unless(&self.is_unreadable).and_then(|()| self.synced.get(key))
+    }
+
+    fn keys(&self, from: &[u8], to: &[u8], limit: usize) -> Result<Vec<Bytes>, Error> {
+        unless(&self.is_unreadable).and_then(|()| self.synced.keys(from, to, limit))
+    }
+
+    fn commit(&self, batch: Batch) -> Commit {
+        self.synced.commit(batch)
+    }
+
+    fn health(&self) -> Result<(), Error> {
+        unless(&self.is_full)
+    }
+}

@@ -1,0 +1,105 @@
+//! "Send this only once that was acknowledged", across the routes of one store.
+//!
+//! A route reads the other routes' records, which it sees only once they are on disk.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use soapbridge_soap::xml::Excerpt;
+use soapbridge_soap::{Code, Fault};
+
+use crate::engine::core::Core;
+use crate::engine::ledger::{Ledger, Table};
+use crate::engine::memos::{Memos, Topic};
+use crate::engine::streams::SHARED;
+use crate::error::Result;
+use crate::extensions::After;
+
+/// A message that a plain sender gave to a route.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Dependency {
+    route: String,
+    position: u64,
+    message_id: String,
+}
+
+pub(crate) enum Progress {
+    Met,
+    Pending,
+    /// It will never be met, for this reason.
+    Failed(String),
+}
+
+/// Finds the messages that `wishes` name.
+pub(crate) fn resolve(core: &Core, wishes: &[After]) -> Result<Result<Vec<Dependency>, Fault>> {
+    if wishes.len() > MOST {
+        return Ok(Err(Fault::new(
+            Code::Sender,
+            format!("a message can come after at most {MOST} others"),
+        )));
+    }
+    let mut dependencies = Vec::new();
+    for After { message_id, route: wanted } in wishes {
+        let before = dependencies.len();
+        for route in core
+            .ledger
+            .routes()?
+            .into_iter()
+            .filter(|route| wanted.as_ref().is_none_or(|wanted| wanted == route))
+        {
+            // The memo of a `MessageID` starts with the message's position.
+            let position = in_route(core, &route, |ledger| {
+                Memos::get(ledger, Topic::MessageId, message_id, core.now)
+            })?;
+            dependencies.extend(position.map(|position| Dependency {
+                route,
+                position,
+                message_id: message_id.clone(),
+            }));
+        }
+        if dependencies.len() == before {
+            return Ok(Err(Fault::new(
+                Code::Sender,
+                format!(
+                    "After names \"{}\", which no plain SOAP route here remembers; send that message first",
+                    Excerpt(message_id)
+                ),
+            )));
+        }
+    }
+    Ok(Ok(dependencies))
+}
+
+pub(crate) fn progress(core: &Core, dependencies: &[Dependency]) -> Result<Progress> {
+    for Dependency { route, position, message_id } in dependencies {
+        // The message goes in the commit that notes its failure, so it is looked for first.
+        let (is_waiting, has_failed) = in_route(core, route, |ledger| {
+            let is_waiting = ledger.contains(ledger.key(Table::Messages, &[SHARED, *position]))?;
+            let failure =
+                Memos::get::<()>(ledger, Topic::Failure, &position.to_string(), core.now)?;
+            Ok((is_waiting, failure.is_some()))
+        })?;
+        if is_waiting {
+            return Ok(Progress::Pending);
+        } else if has_failed {
+            let reason = format!(
+                "it was to follow {} on route {route}, which became a dead letter",
+                Excerpt(message_id)
+            );
+            return Ok(Progress::Failed(reason));
+        }
+    }
+    Ok(Progress::Met)
+}
+
+/// Notes that the plain sender's message at `position` failed. The note outlives its dead letter.
+pub(crate) fn note_failure(core: &mut Core, position: u64) {
+    core.remember(Topic::Failure, &position.to_string(), &(), core.now + FAILURE_MEMORY);
+}
+
+fn in_route<T>(core: &Core, route: &str, read: impl FnOnce(&Ledger) -> Result<T>) -> Result<T> {
+    if route == core.route.name { read(&core.ledger) } else { read(&core.ledger.sibling(route)) }
+}
+
+const MOST: usize = 16;
+const FAILURE_MEMORY: Duration = Duration::from_secs(365 * 86_400);

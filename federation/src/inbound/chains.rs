@@ -1,0 +1,380 @@
+//! Order and duplicate detection across sequences and groups, by catenation numbers.
+//!
+//! All the sequences of one source feed one stream: a *chain*. A chain remembers only the last mark
+//! that it took. A message that comes before its predecessor is neither stored nor acknowledged,
+//! but kept in memory for a while, so that its source need not send it again.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use soapbridge_common::{RangeSet, Timestamp};
+use soapbridge_soap::addressing::EndpointReference;
+use soapbridge_soap::{self as soap, Code, Fault, Writer};
+
+use super::Context;
+use super::callbacks::check_address;
+use crate::engine::core::Core;
+use crate::engine::io::Incoming;
+use crate::engine::ledger::{Ledger, Table};
+use crate::engine::memos::Topic;
+use crate::error::Result;
+use crate::extensions::{Mark, Recovery};
+use crate::message::{Expects, Message, Outcome, Place, Reply};
+
+#[derive(Debug, Default)]
+pub(super) struct Chains {
+    /// Those that an open sequence or group feeds. The others are memos.
+    chains: BTreeMap<u64, Chain>,
+    by_source: BTreeMap<String, u64>,
+    unsaved: BTreeSet<u64>,
+    /// Messages that came early, by their chain and the mark that they wait for.
+    early: BTreeMap<(u64, Mark), (Incoming, Timestamp)>,
+    early_bytes: usize,
+    next_sweep: Option<Timestamp>,
+    /// Those that need wait no longer.
+    ready: Vec<Incoming>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct Chain {
+    /// The identifier of its first stream. Later streams go on under the same source.
+    id: u64,
+    source: String,
+    stream: u64,
+    last: Option<Mark>,
+    members: u32,
+}
+
+/// The way from one sequence or group into a stream.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Feed {
+    /// `None` once the sequence or group takes no more messages.
+    stream: Option<u64>,
+    chain: Option<u64>,
+    /// Where its source takes a [`Recovery`], and in which version.
+    recover_at: Option<(String, soap::Version)>,
+    /// Numbers that came early, and are kept in memory.
+    #[serde(skip)]
+    early: RangeSet,
+}
+
+/// What catenation makes of a message whose number is new to its sequence.
+#[derive(Debug)]
+pub(super) enum Passage {
+    /// It is to be stored.
+    New,
+    /// It came in another sequence before, and is only to be acknowledged, or given the fault
+    /// that it drew then.
+    Repeat(Option<Box<Reply>>),
+    /// It cannot be taken yet.
+    Early,
+}
+
+/// Where a message stands in its own sequence or group.
+pub(super) struct Standing<'a> {
+    pub(super) sequence: &'a str,
+    pub(super) number: u64,
+    /// Nothing has been received yet, and order is kept.
+    pub(super) may_join: bool,
+    /// All lower numbers have been received.
+    pub(super) is_next: bool,
+}
+
+impl Feed {
+    pub(super) fn new(stream: u64) -> Self {
+        Self { stream: Some(stream), chain: None, recover_at: None, early: RangeSet::new() }
+    }
+
+    pub(super) fn stream(&self) -> Option<u64> {
+        self.stream
+    }
+
+    /// Whether its source uses the extensions.
+    pub(super) fn is_chained(&self) -> bool {
+        self.chain.is_some()
+    }
+
+    pub(super) fn is_early(&self, number: u64) -> bool {
+        self.early.contains(number)
+    }
+
+    /// The numbers from `first` up to `number` that are neither `received` nor kept.
+    pub(super) fn missing(&self, received: &RangeSet, first: u64, number: u64) -> RangeSet {
+        let below = RangeSet::from_iter(number.checked_sub(1).map(|last| first..=last));
+        below.without(received).without(&self.early)
+    }
+
+    pub(super) fn judge(
+        &mut self,
+        cx: &mut Context<'_>,
+        incoming: &Incoming,
+        standing: &Standing<'_>,
+    ) -> Result<Passage> {
+        let header =
+            incoming.catenation.as_ref().filter(|header| header.sequence == standing.sequence);
+        if let (Some(header), None, Some(stream), true) =
+            (header, self.chain, self.stream, standing.may_join)
+        {
+            let (chain, stream) = cx.chains.join(cx.core, &header.source, stream)?;
+            (self.chain, self.stream) = (Some(chain), Some(stream));
+            self.recover_at = recovery_address(cx.core, incoming)
+                .map(|address| (address.to_owned(), incoming.version()));
+        }
+        let Some(chain) = self.chain.and_then(|id| cx.chains.chains.get(&id)) else {
+            return Ok(Passage::New);
+        };
+        let in_turn = |passage| if standing.is_next { passage } else { Passage::Early };
+        let Some(header) = header.filter(|header| header.source == chain.source) else {
+            return Ok(in_turn(Passage::New));
+        };
+
+        let is_taken = |mark: Mark| chain.last.is_some_and(|last| !mark.is_after(last));
+        if is_taken(header.mark) {
+            // The acknowledgement of a repeat must promise no more than the original's would.
+            let is_waiting =
+                cx.core.streams.get(chain.stream).is_some_and(|stream| stream.backlog() > 0);
+            let id = incoming.addressing.message_id.as_deref().unwrap_or_default();
+            let refusal = cx.core.recall(Topic::Refusal, id)?;
+            return Ok(if is_waiting && cx.core.route.awaits_outcomes() {
+                Passage::Early
+            } else {
+                in_turn(Passage::Repeat(refusal))
+            });
+        }
+        match header.previous.filter(|&previous| header.awaits_previous && !is_taken(previous)) {
+            None => Ok(in_turn(Passage::New)),
+            Some(previous) => {
+                if cx.chains.keep(cx.core, (chain.id, previous), incoming) {
+                    self.early.insert(standing.number);
+                }
+                Ok(Passage::Early)
+            }
+        }
+    }
+
+    /// Stores an accepted message at `ahead` places past the tail, unless it is a repeat. Tells
+    /// whether an outcome will follow.
+    pub(super) fn store(
+        &mut self,
+        cx: &mut Context<'_>,
+        incoming: &Incoming,
+        message: &Message,
+        passage: Passage,
+        ahead: u64,
+    ) -> bool {
+        let (core, Some(stream)) = (&mut *cx.core, self.stream) else { return false };
+        if let Passage::Repeat(refusal) = passage {
+            return answer_repeat(core, message, refusal);
+        }
+        core.counters.accepted += 1;
+        match self.chain {
+            None => drop(core.streams.hold(&mut core.ledger, stream, ahead, message)),
+            Some(chain) => {
+                core.streams.push(&mut core.ledger, stream, message);
+                cx.chains.advance(chain, incoming);
+            }
+        }
+        message.label.origin.is_some()
+    }
+
+    /// Passes on `count` messages that are no longer behind a gap.
+    pub(super) fn release(&mut self, core: &mut Core, count: u64, received: &RangeSet) {
+        if !self.early.is_empty() {
+            self.early = self.early.without(received);
+        }
+        // A chain holds nothing back on disk.
+        if let (Some(stream), None) = (self.stream, self.chain) {
+            core.streams.release(&mut core.ledger, stream, count);
+        }
+    }
+
+    /// No more messages will come. Any that are held become dead letters, if there is a `reason`.
+    pub(super) fn close(&mut self, cx: &mut Context<'_>, reason: Option<&str>) -> Result<()> {
+        let (core, Some(stream)) = (&mut *cx.core, self.stream.take()) else { return Ok(()) };
+        match (self.chain.take(), reason) {
+            (Some(chain), _) => cx.chains.leave(core, chain),
+            (None, _) if stream == crate::engine::streams::SHARED => {}
+            (None, Some(reason)) => core.end_stream(stream, reason)?,
+            (None, None) => core.streams.edit(&mut core.ledger, stream).has_ended = true,
+        }
+        Ok(())
+    }
+
+    /// Tells the source that the route is back, and lacks all numbers from `next` on.
+    pub(super) fn recover(&self, cx: &mut Context<'_>, sequence: &str, next: u64) {
+        if let Some((address, soap)) = self.recover_at.as_ref().filter(|_| self.stream.is_some()) {
+            let missing = RangeSet::from_iter([next..=u64::MAX]);
+            let mut writer = Writer::new(*soap, String::new());
+            Recovery { sequence: sequence.to_owned(), pause: Some(Duration::ZERO), missing }
+                .write(&mut writer);
+            cx.callbacks.notify(cx.core, address, writer.finish());
+        }
+    }
+}
+
+/// Gives a repeat the outcome that its original had, as far as that is known. Tells whether there is
+/// one to give.
+fn answer_repeat(core: &mut Core, message: &Message, refusal: Option<Box<Reply>>) -> bool {
+    core.counters.duplicates += 1;
+    let label = &message.label;
+    let outcome = match refusal {
+        Some(fault) if label.origin.is_some() => Outcome::Failed(*fault),
+        _ if label.expects == Expects::Reply => {
+            let reason =
+                "the request was carried out before, and its reply was lost with its sequence";
+            Outcome::Replied(Reply::fault(
+                core.entropy.urn(),
+                &Fault::new(Code::Receiver, reason),
+                label.soap,
+            ))
+        }
+        _ => return false,
+    };
+    let place = Place { stream: core.streams.new_id(&mut core.ledger), position: 0 };
+    core.outcomes.push_back((place, label.clone(), outcome));
+    true
+}
+
+/// Where the sender of `incoming` takes a [`Recovery`], if the route may dial that.
+pub(super) fn recovery_address<'a>(core: &Core, incoming: &'a Incoming) -> Option<&'a str> {
+    let address = incoming.catenation.as_ref()?.recover_at.as_deref()?;
+    check_address(&core.route, &EndpointReference::new(address), incoming.peer)
+        .ok()
+        .map(|()| address)
+}
+
+impl Chains {
+    /// Reads the chains, and retires those whose stream is not among the `fed` ones.
+    pub(super) fn open(core: &mut Core, fed: &BTreeSet<u64>) -> Result<Self> {
+        let mut chains = Self::default();
+        for (id, mut chain) in core.ledger.load::<Chain>(Table::Chains)? {
+            let is_fed = fed.contains(&chain.stream);
+            chain.members = if is_fed { chain.members } else { 1 };
+            chains.by_source.insert(chain.source.clone(), id);
+            chains.chains.insert(id, chain);
+            if !is_fed {
+                chains.leave(core, id);
+            }
+        }
+        Ok(chains)
+    }
+
+    /// Adds a member that was going to feed the empty stream `own`. Returns its chain and stream.
+    fn join(&mut self, core: &mut Core, source: &str, own: u64) -> Result<(u64, u64)> {
+        let mut chain = match self.by_source.get(source).and_then(|id| self.chains.remove(id)) {
+            Some(chain) => chain,
+            None => (core.recall(Topic::Chain, source)?).unwrap_or(Chain {
+                id: own,
+                source: source.to_owned(),
+                stream: own,
+                last: None,
+                members: 0,
+            }),
+        };
+        // Messages that still wait for the target must stay ahead of the new ones.
+        if core.streams.get(chain.stream).is_none() {
+            chain.stream = own;
+        }
+        let own_stream = core.streams.edit(&mut core.ledger, own);
+        own_stream.has_ended = true;
+        let expires = own_stream.expires;
+        let stream = core.streams.edit(&mut core.ledger, chain.stream);
+        (stream.has_ended, stream.expires, stream.continues) = (false, expires, Some(chain.id));
+
+        chain.members += 1;
+        let joined = (chain.id, chain.stream);
+        self.by_source.insert(source.to_owned(), chain.id);
+        self.unsaved.insert(chain.id);
+        self.chains.insert(chain.id, chain);
+        Ok(joined)
+    }
+
+    fn leave(&mut self, core: &mut Core, id: u64) {
+        let Some(mut chain) = self.chains.remove(&id) else { return };
+        chain.members -= 1;
+        core.ledger.touch();
+        if chain.members > 0 {
+            self.unsaved.insert(id);
+            self.chains.insert(id, chain);
+            return;
+        }
+        self.by_source.remove(&chain.source);
+        core.streams.edit(&mut core.ledger, chain.stream).has_ended = true;
+        core.ledger.delete(core.ledger.key(Table::Chains, &[id]));
+        core.remember(
+            Topic::Chain,
+            &chain.source,
+            &chain,
+            core.now + core.route.from.remember.max(MEMORY),
+        );
+    }
+
+    fn advance(&mut self, id: u64, incoming: &Incoming) {
+        let (Some(chain), Some(header)) = (self.chains.get_mut(&id), &incoming.catenation) else {
+            return;
+        };
+        if header.source == chain.source {
+            chain.last = Some(header.mark);
+            self.unsaved.insert(id);
+            let next = self.take_early((id, header.mark));
+            self.ready.extend(next);
+        }
+    }
+
+    /// Keeps an early message if there is room, and tells whether there was.
+    fn keep(&mut self, core: &Core, key: (u64, Mark), incoming: &Incoming) -> bool {
+        self.take_early(key);
+        let has_room = self.early_bytes + cost(incoming) <= MOST_EARLY_BYTES;
+        if has_room {
+            self.early_bytes += cost(incoming);
+            self.early.insert(key, (incoming.clone(), core.now + EARLY_LIFETIME));
+            self.next_sweep.get_or_insert(core.now + EARLY_LIFETIME);
+        }
+        has_room
+    }
+
+    fn take_early(&mut self, key: (u64, Mark)) -> Option<Incoming> {
+        let (incoming, _) = self.early.remove(&key)?;
+        self.early_bytes -= cost(&incoming);
+        Some(incoming)
+    }
+
+    /// An early message whose predecessor has now been taken.
+    pub(super) fn pop_ready(&mut self) -> Option<Incoming> {
+        self.ready.pop()
+    }
+
+    pub(super) fn sweep(&mut self, now: Timestamp) {
+        if self.next_sweep.take_if(|at| *at <= now).is_some() {
+            self.early.retain(|_, (_, until)| now < *until);
+            self.early_bytes = self.early.values().map(|(incoming, _)| cost(incoming)).sum();
+            self.next_sweep = (!self.early.is_empty()).then(|| now + EARLY_LIFETIME);
+        }
+    }
+
+    pub(super) fn poll_timeout(&self) -> Option<Timestamp> {
+        self.next_sweep
+    }
+
+    pub(super) fn save(&mut self, ledger: &mut Ledger) {
+        for id in std::mem::take(&mut self.unsaved) {
+            if let Some(chain) = self.chains.get(&id) {
+                ledger.put(ledger.key(Table::Chains, &[id]), chain);
+            }
+        }
+    }
+}
+
+/// About what a request takes in memory.
+fn cost(incoming: &Incoming) -> usize {
+    incoming.size + 8192
+}
+
+/// Requests that leave together may overtake each other, so a gap gets this long to fill before it
+/// is reported.
+pub(super) const REORDERING: Duration = Duration::from_millis(10);
+/// The least time for which a source with no open sequence is remembered.
+const MEMORY: Duration = Duration::from_secs(7 * 86_400);
+const MOST_EARLY_BYTES: usize = 64 << 20;
+const EARLY_LIFETIME: Duration = Duration::from_secs(60);
