@@ -56,8 +56,15 @@ impl RangeSet {
 
     /// The members that are not in `other`.
     pub fn without(&self, other: &Self) -> Self {
-        let mut rest = self.clone();
-        other.ranges().for_each(|range| rest.remove_range(range));
+        // Either set may come from a peer, so ranges are only ever appended, never moved.
+        let mut rest = Self::new();
+        for &(start, end) in &self.0 {
+            rest.0.push((start, end));
+            let cuts = &other.0[other.0.partition_point(|&(_, high)| high < start)..];
+            for &(low, high) in cuts.iter().take_while(|&&(low, _)| low <= end) {
+                rest.remove_range(low.max(start)..=high);
+            }
+        }
         rest
     }
 
@@ -142,6 +149,14 @@ mod tests {
     use proptest::test_runner::RngSeed;
 
     use super::*;
+
+    #[test]
+    fn two_large_sets_are_subtracted_range_by_range() {
+        let set = |offset: u64, length: u64| -> RangeSet {
+            (0..300_000).map(|n| n * 4 + offset..=n * 4 + offset + length - 1).collect()
+        };
+        assert!(set(0, 3).without(&set(1, 1)).iter().eq((0..600_000).map(|n| n * 2)));
+    }
 
     proptest! {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]

@@ -60,6 +60,7 @@ impl Window {
             .iter()
             .take(if serial { 1 } else { usize::MAX })
             .take_while(move |&(&number, _)| pace.stop_at.is_none_or(|stop| number < stop))
+            .filter(move |(_, slot)| slot.sends == 0 || !pace.at_most_once)
             .filter(move |(_, slot)| match slot.exchanges {
                 0 => has_room && (slot.sends > 0 || !pace.resends_only),
                 // A request may take long to answer; anything else that hangs was probably lost.
@@ -203,12 +204,20 @@ pub struct Pace {
     pub resends_only: bool,
     /// Send a one-way message again when its exchange outlasts the resend interval.
     pub resend_hanging: bool,
+    /// Never send a message twice, whatever becomes of it.
+    pub at_most_once: bool,
 }
 
 impl Pace {
     /// Up to `parallel` messages at a time, with no other restriction.
     pub fn new(parallel: usize) -> Self {
-        Self { parallel, stop_at: None, resends_only: false, resend_hanging: true }
+        Self {
+            parallel,
+            stop_at: None,
+            resends_only: false,
+            resend_hanging: true,
+            at_most_once: false,
+        }
     }
 }
 

@@ -62,6 +62,8 @@ pub fn parse_date_time(text: &str) -> Option<Timestamp> {
 }
 
 /// Reads an `xsd:duration` that is not negative. A year counts as 365 days and a month as 30.
+///
+/// It is cut to the span of all [`Timestamp`]s, within which every millisecond is exact.
 pub fn parse_duration(text: &str) -> Option<Duration> {
     let text = text.trim().to_ascii_uppercase();
     let fields = text.strip_prefix('P')?;
@@ -71,7 +73,8 @@ pub fn parse_duration(text: &str) -> Option<Duration> {
     }
     let seconds = sum(date, &[('Y', 365 * DAY), ('M', 30 * DAY), ('W', 7 * DAY), ('D', DAY)])?
         + sum(time, &[('H', 3600), ('M', 60), ('S', 1)])?;
-    Some(Duration::from_millis((seconds * 1000.0).round() as u64))
+    let millis = (seconds * 1000.0).round() as u64;
+    Some(Duration::from_millis(millis.min(Timestamp::MAX.as_millis())))
 }
 
 fn sum(mut fields: &str, units: &[(char, u64)]) -> Option<f64> {

@@ -1,11 +1,12 @@
 //! WS-Addressing 2004/08 and 2005/08.
 
+use std::collections::BTreeSet;
 use std::fmt::Write;
 
 use serde::{Deserialize, Serialize};
 
-use crate::xml::{Element, Escaped};
-use crate::{Code, Envelope, Fault, QName, Writer};
+use crate::xml::{Document, Element, Escaped};
+use crate::{Code, Envelope, Fault, Limits, QName, Writer};
 
 /// The namespaces of both versions.
 pub const NAMESPACES: [&str; 2] = [Version::V2004.namespace(), Version::V2005.namespace()];
@@ -205,10 +206,15 @@ impl Headers {
 
     /// Reads the headers. One that is repeated with another value is a fault.
     pub fn read(envelope: &Envelope) -> Result<Self, Fault> {
-        let mut headers = Self::default();
+        let (mut headers, mut references) = (Self::default(), 0);
         for block in envelope.headers() {
             let Some(version) = Version::from_namespace(block.namespace()) else { continue };
             headers.version.get_or_insert(version);
+            references += usize::from(matches!(block.name(), "From" | "ReplyTo" | "FaultTo"));
+            if references > MOST_REFERENCES {
+                let reason = "From, ReplyTo and FaultTo are repeated; give each once";
+                return Err(version.invalid_header(reason.into()));
+            }
             headers.take(block).map_err(|reason| version.invalid_header(reason))?;
         }
         Ok(headers)
@@ -292,21 +298,21 @@ fn set_once<T: PartialEq>(
 }
 
 fn write_parameter(writer: &mut Writer<'_>, parameter: &str, version: Version) {
-    // A standalone element always has a declaration after its name.
-    let (name, rest) = parameter.split_at(parameter.find([' ', '\t', '\r', '\n']).unwrap_or(0));
-    if version == Version::V2004 || rest.contains(":IsReferenceParameter") {
+    let Ok(document) = Document::parse(parameter, &Limits::NONE) else { return };
+    let (element, namespace) = (document.root(), version.namespace());
+    if version == Version::V2004 || element.attribute_in(namespace, PARAMETER_MARK).is_some() {
         return writer.raw_header(parameter);
     }
-    let mut prefix = String::from("wsa5");
-    while rest.contains(&format!("xmlns:{prefix}")) {
-        prefix.push('x');
-    }
-    let namespace = version.namespace();
-    writer.raw_header(format_args!(
-        "{name} xmlns:{prefix}=\"{namespace}\" {prefix}:IsReferenceParameter=\"true\"{rest}"
-    ));
+    let taken: BTreeSet<_> = element.scope().map(|(prefix, _)| prefix).collect();
+    let mut prefixes = (5u64..).map(|number| format!("wsa{number}"));
+    let prefix = prefixes.find(|prefix| !taken.contains(prefix.as_str())).unwrap_or_default();
+    let mark = format!(" xmlns:{prefix}=\"{namespace}\" {prefix}:{PARAMETER_MARK}=\"true\"");
+    writer.raw_header(element.with_attributes(&mark));
 }
 
+const PARAMETER_MARK: &str = "IsReferenceParameter";
+/// Each copies the declarations in scope into its parameters, so repeats would multiply the work.
+const MOST_REFERENCES: usize = 12;
 /// Identifiers and addresses are kept with a sequence's state, which is rewritten often.
 const LONGEST_URI: usize = 4096;
 const LARGEST_PARAMETERS: usize = 64 << 10;

@@ -83,9 +83,10 @@ fn convert_fault(element: Element<'_>, to: Version, prefix: &str) -> String {
 fn with_default_namespace_on_children(detail: Element<'_>) -> String {
     let (text, start) = (detail.inner_xml(), detail.content_span().start);
     let (mut out, mut copied) = (String::new(), 0);
-    for child in detail.children() {
+    let default = detail.declarations(|prefix, _| prefix.is_empty());
+    for child in detail.children().filter(|child| !child.declares_default_namespace()) {
         out.push_str(&text[copied..child.span().start - start]);
-        out.push_str(&child.with_attributes(&child.inherited_declarations(str::is_empty)));
+        out.push_str(&child.with_attributes(&default));
         copied = child.span().end - start;
     }
     out + &text[copied..]

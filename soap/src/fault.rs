@@ -3,7 +3,7 @@ use std::fmt::{self, Write};
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
 
-use crate::xml::{Element, Escaped, Excerpt, is_name};
+use crate::xml::{Element, Escaped, Excerpt, XML_NAMESPACE, is_name};
 use crate::{Content, Version};
 
 /// A SOAP fault, in neither version's shape.
@@ -283,6 +283,7 @@ impl QName {
         let name = Escaped(&self.name);
         match self.namespace.as_str() {
             "" => (String::new(), name.to_string()),
+            XML_NAMESPACE => (String::new(), format!("xml:{name}")),
             uri => (format!(" xmlns:q=\"{}\"", Escaped(uri)), format!("q:{name}")),
         }
     }

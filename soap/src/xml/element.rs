@@ -8,6 +8,7 @@ use quick_xml::Reader;
 use quick_xml::escape::unescape;
 use quick_xml::events::Event;
 
+use super::escape::{attribute_value, with_line_feeds};
 use super::{Binding, Document, Escaped, Node, is_name, split_name};
 use crate::QName;
 
@@ -101,14 +102,17 @@ impl<'a> Element<'a> {
     /// The text inside, trimmed, with references resolved and comments left out.
     pub fn text(self) -> Cow<'a, str> {
         let raw = self.inner_xml();
-        if memchr::memchr2(b'<', b'&', raw.as_bytes()).is_none() {
+        if memchr::memchr3(b'<', b'&', b'\r', raw.as_bytes()).is_none() {
             return Cow::Borrowed(raw.trim());
         }
-        let (mut text, mut reader) = (String::new(), Reader::from_str(raw));
+        // The reader would drop a leading U+FEFF as a byte-order mark.
+        let rest = raw.trim_start_matches('\u{FEFF}');
+        let mut text = raw[..raw.len() - rest.len()].to_owned();
+        let mut reader = Reader::from_str(rest);
         loop {
             match reader.read_event() {
-                Ok(Event::Text(part)) => text.push_str(&part),
-                Ok(Event::CData(part)) => text.push_str(&part),
+                Ok(Event::Text(part)) => text.push_str(&with_line_feeds(&part)),
+                Ok(Event::CData(part)) => text.push_str(&with_line_feeds(&part)),
                 Ok(Event::GeneralRef(name)) => {
                     text.push_str(&unescape(&format!("&{};", &*name)).unwrap_or_default());
                 }
@@ -156,7 +160,7 @@ impl<'a> Element<'a> {
 
     /// The element with every declaration that it inherits, so that it can stand anywhere.
     pub fn to_standalone(self) -> String {
-        let mut declarations = self.inherited_declarations(|_| true);
+        let mut declarations = self.declarations(|_, at| at < self.node().span.start);
         if !self.scope().any(|(prefix, _)| prefix.is_empty()) {
             declarations.push_str(" xmlns=\"\"");
         }
@@ -204,9 +208,11 @@ impl<'a> Element<'a> {
         let _ = write!(out, "</{prefix}:{}>", self.name());
     }
 
-    /// The declarations in force here that were made further out, for the prefixes `wanted`.
-    pub(crate) fn inherited_declarations(self, wanted: impl Fn(&str) -> bool) -> String {
-        self.declarations(|prefix, at| at < self.node().span.start && wanted(prefix))
+    /// Whether the element's own start tag declares the default namespace.
+    pub(crate) fn declares_default_namespace(self) -> bool {
+        self.bindings()
+            .take_while(|binding| binding.prefix.start > self.node().span.start)
+            .any(|binding| binding.prefix.is_empty())
     }
 
     /// The declarations in force here that `wanted` picks by prefix and place in the text.
@@ -270,8 +276,10 @@ pub struct Attribute<'a> {
 impl<'a> Attribute<'a> {
     /// The value, trimmed, with references resolved.
     pub fn value(&self) -> Cow<'a, str> {
-        let raw = self.raw_value.trim();
-        unescape(raw).unwrap_or(Cow::Borrowed(raw))
+        match attribute_value(self.raw_value) {
+            Cow::Borrowed(value) => value.trim().into(),
+            Cow::Owned(value) => value.trim().to_owned().into(),
+        }
     }
 }
 

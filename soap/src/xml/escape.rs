@@ -1,4 +1,7 @@
+use std::borrow::Cow;
 use std::fmt::{self, Display, Write};
+
+use quick_xml::escape::unescape;
 
 /// Displays text so that it stays text in XML content and in quoted attributes.
 ///
@@ -54,6 +57,39 @@ impl Display for Excerpt<'_> {
         }
         if characters.next().is_some() { f.write_str("...") } else { Ok(()) }
     }
+}
+
+/// Finishes the escaping in a serializer's unindented output, so that its text is as safe as
+/// [`Escaped`] text: no parser changes its white space, and no quote in it looks like markup.
+pub fn complete_escaping(xml: &str) -> String {
+    let (mut out, mut is_in_tag) = (String::with_capacity(xml.len()), false);
+    for character in xml.chars() {
+        let is_markup = matches!(character, '<' | '&') || (is_in_tag && "\">".contains(character));
+        if is_markup {
+            out.push(character);
+        } else {
+            let _ = write!(out, "{}", Escaped(character.encode_utf8(&mut [0; 4])));
+        }
+        is_in_tag = character == '<' || (is_in_tag && character != '>');
+    }
+    out
+}
+
+/// Text as XML reads it: each kind of line break is a line feed.
+pub(super) fn with_line_feeds(raw: &str) -> Cow<'_, str> {
+    match raw.contains('\r') {
+        true => raw.replace("\r\n", "\n").replace('\r', "\n").into(),
+        false => raw.into(),
+    }
+}
+
+/// A checked value as XML reads it: white space is spaces, and references are resolved.
+pub(super) fn attribute_value(raw: &str) -> Cow<'_, str> {
+    if !raw.bytes().fold(false, |found, byte| found | (byte < b' ') | (byte == b'&')) {
+        return raw.into();
+    }
+    let spaced = with_line_feeds(raw).replace(['\t', '\n'], " ");
+    unescape(&spaced).unwrap_or_default().into_owned().into()
 }
 
 pub(super) fn is_xml_char(character: char) -> bool {

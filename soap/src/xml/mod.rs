@@ -9,10 +9,13 @@ use std::ops::Range;
 use bytestring::ByteString;
 
 pub use element::{Attribute, Element};
-pub use escape::{Escaped, EscapedUri, Excerpt};
+pub use escape::{Escaped, EscapedUri, Excerpt, complete_escaping};
 pub(crate) use scan::is_name;
 
 use crate::{Error, Limits};
+
+/// The namespace that only the prefix `xml` may have.
+pub(crate) const XML_NAMESPACE: &str = "http://www.w3.org/XML/1998/namespace";
 
 /// A well-formed document with no DTD.
 #[derive(Clone, Debug)]
@@ -87,7 +90,7 @@ struct AttributeNode {
 struct Binding {
     prefix: Range<usize>,
     uri: Range<usize>,
-    /// The URI with its references resolved, where it has any.
+    /// The URI as XML reads it, where that is not as it was written.
     unescaped: Option<String>,
     /// The declaration before this one in the same scope.
     outer: Option<usize>,

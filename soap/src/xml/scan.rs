@@ -1,6 +1,7 @@
 //! The one pass over a document. quick-xml finds the markup; the rest of well-formedness, the
 //! namespaces and the limits are checked here, since whatever passes is forwarded as it is.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::ops::Range;
@@ -12,8 +13,8 @@ use quick_xml::escape::{resolve_xml_entity, unescape};
 use quick_xml::events::attributes::Attributes;
 use quick_xml::events::{BytesRef, Event};
 
-use super::escape::is_xml_char;
-use super::{AttributeNode, Binding, Document, Excerpt, Node, split_name};
+use super::escape::{attribute_value, is_xml_char};
+use super::{AttributeNode, Binding, Document, Excerpt, Node, XML_NAMESPACE, split_name};
 use crate::{Error, Limits};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -238,12 +239,10 @@ impl<'a> Scanner<'a> {
             if !text[..name.start].ends_with(is_space) {
                 return Err(self.malformed(name.start, "attributes need a space between them"));
             }
-            let unescaped = self.check_value(&value)?;
+            self.check_value(&value)?;
             match self.split_checked(&name)? {
-                ("", "xmlns") => self.declare(name.end..name.end, value, unescaped, span.start)?,
-                ("xmlns", prefix) => {
-                    self.declare(self.span_of(prefix), value, unescaped, span.start)?;
-                }
+                ("", "xmlns") => self.declare(name.end..name.end, value, span.start)?,
+                ("xmlns", prefix) => self.declare(self.span_of(prefix), value, span.start)?,
                 _ => self.attributes.push(AttributeNode { name, value, namespace: None }),
             }
         }
@@ -281,19 +280,21 @@ impl<'a> Scanner<'a> {
         &mut self,
         prefix: Range<usize>,
         uri: Range<usize>,
-        unescaped: Option<String>,
         tag_start: usize,
     ) -> Result<(), Error> {
         let name = &self.text[prefix.clone()];
         if !name.is_empty() && uri.is_empty() {
             return Err(self.malformed(prefix.start, "a prefix cannot be bound to nothing"));
         }
-        if uri.len() > LONGEST_NAMESPACE {
+        let plain = attribute_value(&self.text[uri.clone()]);
+        if plain.len() > LONGEST_NAMESPACE {
             let problem = format!("a namespace name is longer than {LONGEST_NAMESPACE} bytes");
             return Err(self.malformed(uri.start, problem));
         }
-        let is_xml = &self.text[uri.clone()] == "http://www.w3.org/XML/1998/namespace";
-        if name == "xmlns" || (name == "xml") != is_xml {
+        if name == "xmlns"
+            || plain == XMLNS_NAMESPACE
+            || (name == "xml") != (plain == XML_NAMESPACE)
+        {
             return Err(self.malformed(prefix.start, "XML reserves this prefix or namespace"));
         }
         let index = self.bindings.len();
@@ -302,6 +303,7 @@ impl<'a> Scanner<'a> {
             return Err(self.repeated(&format!("xmlns:{name}"), prefix.start));
         }
         self.shadowed.push((name, before));
+        let unescaped = matches!(plain, Cow::Owned(_)).then(|| plain.into_owned());
         self.bindings.push(Binding { prefix, uri, unescaped, outer: self.scope });
         self.scope = Some(index);
         Ok(())
@@ -332,17 +334,16 @@ impl<'a> Scanner<'a> {
         }
     }
 
-    /// Checks an attribute's value, and resolves its references if it has any.
-    fn check_value(&self, value: &Range<usize>) -> Result<Option<String>, Error> {
+    fn check_value(&self, value: &Range<usize>) -> Result<(), Error> {
         let text = &self.text[value.clone()];
         if memchr::memchr2(b'<', b'&', text.as_bytes()).is_none() {
-            return Ok(None);
+            return Ok(());
         }
         match unescape(text) {
             _ if text.contains('<') => {
                 Err(self.malformed(value.start, "write < as &lt; in a value"))
             }
-            Ok(plain) if plain.chars().all(is_xml_char) => Ok(Some(plain.into_owned())),
+            Ok(plain) if plain.chars().all(is_xml_char) => Ok(()),
             Ok(_) => Err(self.malformed(value.start, "XML does not allow this character")),
             Err(error) => Err(self.malformed(value.start, error)),
         }
@@ -437,6 +438,7 @@ fn starts_name(character: char) -> bool {
 /// Faults and the bodies of protocol messages are in namespaces that start like these.
 const STANDARDS: [&str; 3] =
     ["http://schemas.xmlsoap.org/", "http://docs.oasis-open.org/", "http://www.w3.org/"];
+const XMLNS_NAMESPACE: &str = "http://www.w3.org/2000/xmlns/";
 const PROTOCOL_BODY_NODES: usize = 10_000;
 /// A namespace name is compared for every element in it, so its length multiplies the work.
 const LONGEST_NAMESPACE: usize = 4096;
