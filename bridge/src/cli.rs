@@ -7,13 +7,16 @@ use std::time::Duration;
 use clap::{Args, Parser, Subcommand};
 use http::Uri;
 use soapbridge_federation::{
-    Acknowledge, AddressingVersion, Inbound, Outbound, Protocol, Replies, ReplyPattern, Route,
-    SoapVersion, WsrmVersion,
+    Acknowledge, AddressingVersion, AuthScheme, Credentials, Inbound, Outbound, Protocol, Replies,
+    ReplyPattern, Route, SoapVersion, WsrmVersion,
 };
 
+use crate::config::security::{self, Secret};
 use crate::config::value::{Url, Value};
 use crate::config::{self, Config, RouteConfig};
 use crate::failure::{Failure, Result};
+use crate::net::tls::Tls;
+use crate::net::{self, Dialing};
 
 /// A durable bridge between WS-ReliableMessaging, WS-Reliability and plain SOAP.
 #[derive(Debug, Parser)]
@@ -39,9 +42,159 @@ pub(crate) enum Command {
     Send(Box<SendArguments>),
     /// Show each route's backlog and trouble
     Status(ReportArguments),
-    /// Look at the messages that could not be delivered
+    /// Look at, replay or purge the messages that could not be delivered
     #[command(subcommand)]
     DeadLetters(DeadLetterCommand),
+    /// Stop sending to a route's target; messages are still accepted
+    Pause(RouteArguments),
+    /// Go on sending to a route's target
+    Resume(RouteArguments),
+    /// List, close or terminate sequences and groups
+    #[command(subcommand)]
+    Sequences(SequenceCommand),
+    /// Say where the message with a wsa:MessageID is
+    Find {
+        message_id: String,
+        #[command(flatten)]
+        report: ReportArguments,
+    },
+    /// Copy the store, as it is at one moment, into a new folder
+    Backup(FolderArguments),
+    /// Put a backup in place of a store that is missing or empty
+    Restore(FolderArguments),
+    /// Try a WS-RM or WS-Reliability endpoint against named rules
+    Conform(Box<ConformArguments>),
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct RouteArguments {
+    /// The route's name
+    pub(crate) route: String,
+    #[command(flatten)]
+    pub(crate) file: ConfigFile,
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct FolderArguments {
+    /// The backup's folder
+    pub(crate) folder: PathBuf,
+    #[command(flatten)]
+    pub(crate) file: ConfigFile,
+}
+
+#[derive(Debug, Subcommand)]
+pub(crate) enum SequenceCommand {
+    /// List the open ones at both ends
+    List(ReportArguments),
+    /// Let one take no new messages
+    Close {
+        id: String,
+        #[command(flatten)]
+        file: ConfigFile,
+    },
+    /// End one at once; what it holds is sent again or kept as dead letters
+    Terminate {
+        id: String,
+        #[command(flatten)]
+        file: ConfigFile,
+    },
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct LetterSelection {
+    /// As `list` gives it
+    pub(crate) id: Option<String>,
+    /// All of them
+    #[arg(long, conflicts_with = "id")]
+    pub(crate) all: bool,
+    /// Only those of this route
+    #[arg(long, value_name = "NAME", conflicts_with = "id")]
+    pub(crate) route: Option<String>,
+    #[command(flatten)]
+    pub(crate) report: ReportArguments,
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct ConformArguments {
+    /// wsrm or wsreliability
+    #[arg(long, value_parser = Protocol::parse)]
+    pub(crate) protocol: Protocol,
+    /// The endpoint. Test messages really reach its application
+    #[arg(value_parser = Url::parse)]
+    pub(crate) url: Url,
+    /// Try only this version of WS-RM: 1.0 or 1.1
+    #[arg(long, value_name = "VERSION", value_parser = WsrmVersion::parse)]
+    pub(crate) rm_version: Option<WsrmVersion>,
+    /// Use this version of SOAP: 1.1 or 1.2
+    #[arg(long, value_name = "VERSION", value_parser = SoapVersion::parse)]
+    pub(crate) soap: Option<SoapVersion>,
+    /// The XML for the test messages' body
+    #[arg(long, value_name = "FILE")]
+    pub(crate) payload: Option<PathBuf>,
+    /// The test messages' action
+    #[arg(long, value_name = "URI")]
+    pub(crate) action: Option<String>,
+    /// Try only the rules whose name holds this text
+    #[arg(long, value_name = "TEXT")]
+    pub(crate) only: Option<String>,
+    /// How long to wait for each answer
+    #[arg(long, default_value = "3s", value_parser = Duration::parse)]
+    pub(crate) timeout: Duration,
+    /// Print JUnit XML
+    #[arg(long)]
+    pub(crate) junit: bool,
+    #[command(flatten)]
+    pub(crate) tls: TlsOptions,
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "TLS")]
+pub(crate) struct TlsOptions {
+    /// Trust these certificates, and not the system's
+    #[arg(long, value_name = "FILE")]
+    ca: Option<PathBuf>,
+    /// Present this client certificate
+    #[arg(long, value_name = "FILE")]
+    cert: Option<PathBuf>,
+    /// Its key, if that is in another file
+    #[arg(long, value_name = "FILE", requires = "cert")]
+    key: Option<PathBuf>,
+}
+
+impl TlsOptions {
+    pub(crate) fn dialing(&self) -> Result<Dialing> {
+        let trusted = self.ca.as_deref().map(security::certificates).transpose();
+        let own =
+            self.cert.as_deref().map(|cert| security::own(cert, self.key.as_deref())).transpose();
+        Ok(Dialing {
+            tls: Tls {
+                trusted: trusted.map_err(Failure::Usage)?,
+                own: own.map_err(Failure::Usage)?,
+            },
+            proxy: None,
+        })
+    }
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Signing in")]
+pub(crate) struct AuthOptions {
+    /// Sign in as this user, with the password in SOAPBRIDGE_PASSWORD
+    #[arg(long, value_name = "NAME")]
+    user: Option<String>,
+    /// basic (default), username-token or username-token-digest
+    #[arg(long, value_name = "SCHEME", value_parser = AuthScheme::parse, requires = "user")]
+    auth: Option<AuthScheme>,
+}
+
+impl AuthOptions {
+    pub(crate) fn auth(&self) -> Result<Option<(AuthScheme, Credentials)>> {
+        let Some(user) = &self.user else { return Ok(None) };
+        let password = Secret::from_env("SOAPBRIDGE_PASSWORD").map_err(Failure::Usage)?;
+        Ok(Some((self.auth.unwrap_or(AuthScheme::Basic), Credentials::new(user, password.0))))
+    }
 }
 
 #[derive(Debug, Args)]
@@ -71,6 +224,10 @@ pub(crate) enum DeadLetterCommand {
         #[command(flatten)]
         report: ReportArguments,
     },
+    /// Put one, or with no ID all, back on their way
+    Replay(LetterSelection),
+    /// Delete one, or with --all all, for good
+    Purge(LetterSelection),
 }
 
 #[derive(Debug, Args)]
@@ -131,14 +288,14 @@ impl RunArguments {
             return Config::load(&self.config.unwrap_or_else(|| config::DEFAULT_FILE.into()));
         };
         config::check_route(&listen, &target).map_err(Failure::Usage)?;
-        let route = RouteConfig {
-            route: Route::new("default")
-                .replies(self.options.replies())
-                .acknowledge(self.acknowledge.unwrap_or_default()),
-            from: Inbound::new(from),
-            to: self.options.outbound(to, target)?,
-            listen,
-        };
+        if net::is_secure(&listen) || self.admin.is_some_and(|admin| !admin.ip().is_loopback()) {
+            return Err(Failure::Usage("an https listener needs a certificate, and a public admin address a token; use a configuration file".into()));
+        }
+        let route = Route::new("default")
+            .replies(self.options.replies())
+            .acknowledge(self.acknowledge.unwrap_or_default());
+        let route =
+            RouteConfig::new(route, Inbound::new(from), self.options.outbound(to, target)?, listen);
         let mut config =
             Config::new(self.store.unwrap_or_else(|| config::DEFAULT_STORE.into()), vec![route]);
         config.admin = self.admin;
@@ -207,4 +364,8 @@ pub(crate) struct SendArguments {
     pub(crate) timeout: Duration,
     #[command(flatten)]
     pub(crate) options: TargetOptions,
+    #[command(flatten)]
+    pub(crate) tls: TlsOptions,
+    #[command(flatten)]
+    pub(crate) auth: AuthOptions,
 }

@@ -1,25 +1,27 @@
 //! The `soapbridge` program.
 
+mod admin;
+mod backup;
 mod cli;
 mod commands;
 mod config;
 mod daemon;
 mod failure;
+mod logging;
 mod net;
+mod wsdl;
 
-use std::io::IsTerminal;
 use std::process::ExitCode;
 
-use clap::Parser;
-use tracing_subscriber::EnvFilter;
+use clap::{CommandFactory, Parser};
+use tracing::Level;
 
 use crate::cli::{Cli, Command};
 use crate::failure::{Failure, Result};
+use crate::logging::LogFormat;
 
 fn main() -> ExitCode {
-    let cli = Cli::parse();
-    start_logging(&cli.command);
-    match run(cli.command) {
+    match run(Cli::parse().command) {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) => {
             eprintln!("error: {failure}");
@@ -33,34 +35,39 @@ fn run(command: Command) -> Result<()> {
         Command::Run(_) | Command::Demo(_) => tokio::runtime::Builder::new_multi_thread(),
         _ => tokio::runtime::Builder::new_current_thread(),
     };
+    match command {
+        // The daemon's configuration says how it logs, and the demo loses messages on purpose.
+        Command::Run(_) => {}
+        Command::Demo(_) => logging::start(LogFormat::Text, Level::ERROR),
+        _ => logging::start(LogFormat::Text, Level::WARN),
+    }
     let runtime = runtime.enable_all().build().map_err(Failure::because("cannot start"))?;
-    let result = runtime.block_on(async {
-        match command {
-            Command::Demo(arguments) => commands::demo::run(arguments).await,
-            Command::Run(arguments) => daemon::run(arguments.config()?).await,
-            Command::Check(file) => commands::check::run(&file).await,
-            Command::Send(arguments) => commands::send::run(arguments).await,
-            Command::Status(arguments) => commands::status::run(arguments).await,
-            Command::DeadLetters(command) => commands::dead_letters::run(command).await,
-        }
-    });
+    let result = runtime.block_on(dispatch(command));
     // A name look-up that hangs must not hold up the exit.
     runtime.shutdown_background();
     result
 }
 
-fn start_logging(command: &Command) {
-    let default = match command {
-        Command::Run(_) => "info,sled=off",
-        Command::Demo(_) => "error",
-        _ => "warn,sled=off",
-    };
-    tracing_subscriber::fmt()
-        .with_env_filter(
-            EnvFilter::try_from_env("SOAPBRIDGE_LOG").unwrap_or_else(|_| default.into()),
-        )
-        .with_ansi(std::io::stderr().is_terminal())
-        .with_target(false)
-        .with_writer(std::io::stderr)
-        .init();
+async fn dispatch(command: Command) -> Result<()> {
+    match command {
+        Command::Demo(arguments) => commands::demo::run(arguments).await,
+        Command::Run(arguments) => daemon::run(arguments.config()?).await,
+        Command::Check(file) => commands::check::run(&file).await,
+        Command::Send(arguments) => commands::send::run(arguments).await,
+        Command::Status(arguments) => commands::routes::status(&arguments).await,
+        Command::Pause(arguments) => commands::routes::control(&arguments, "pause").await,
+        Command::Resume(arguments) => commands::routes::control(&arguments, "resume").await,
+        Command::Sequences(command) => commands::routes::sequences(command).await,
+        Command::Find { message_id, report } => commands::routes::find(&message_id, &report).await,
+        Command::DeadLetters(command) => commands::dead_letters::run(command).await,
+        Command::Backup(arguments) => commands::store::backup(&arguments).await,
+        Command::Restore(arguments) => commands::store::restore(&arguments),
+        Command::Conform(arguments) => commands::conform::run(arguments).await,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "soapbridge", &mut script);
+            commands::print(String::from_utf8_lossy(&script).trim_end());
+            Ok(())
+        }
+    }
 }

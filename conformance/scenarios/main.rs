@@ -5,10 +5,13 @@ mod commands;
 mod crashes;
 mod extensions;
 mod federation;
+mod operations;
 mod pairings;
 mod replies;
+mod security;
 mod targets;
 mod wcf;
+mod wsdl;
 mod wsreliability_in;
 mod wsrm_in;
 

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use soapbridge_common::Timestamp;
 use soapbridge_soap::Writer;
@@ -53,7 +54,7 @@ impl DeadLetter {
             id: format_id(route, numbers),
             route: route.to_owned(),
             reason: cause.reason,
-            time: UNIX_EPOCH + Duration::from_millis(cause.time.as_millis()),
+            time: system_time(cause.time),
             message_id: label.id,
             action: label.action,
             is_reply: numbers[2] == Kind::Reply as u64,
@@ -104,6 +105,20 @@ pub(crate) fn list(ledger: &Ledger) -> Result<Vec<DeadLetter>> {
     }
     letters.sort_by_key(|letter| letter.time);
     Ok(letters)
+}
+
+/// The key of the dead letter `id`, whether it is a reply, and its message.
+pub(crate) fn find(ledger: &Ledger, id: &str) -> Result<Option<(Bytes, bool, Message)>> {
+    let Some((_, numbers)) = parse_id(id).filter(|(route, _)| *route == ledger.route()) else {
+        return Ok(None);
+    };
+    let key = ledger.key(Table::DeadLetters, &numbers);
+    let record = ledger.get::<(Cause, Message)>(&key)?;
+    Ok(record.map(|(_, message)| (key, numbers[2] == Kind::Reply as u64, message)))
+}
+
+pub(crate) fn system_time(time: Timestamp) -> SystemTime {
+    UNIX_EPOCH + Duration::from_millis(time.as_millis())
 }
 
 fn format_id(route: &str, [stream, position, kind]: [u64; 3]) -> String {

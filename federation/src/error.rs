@@ -21,6 +21,14 @@ pub enum Error {
         "a record of route \"{0}\" cannot be read; open the store with the release that wrote it"
     )]
     Record(String),
+    /// What was asked about does not exist.
+    #[error("there is no {0}")]
+    NotFound(String),
+    /// The dead letter with this identifier is a reply.
+    #[error(
+        "dead letter {0} is a reply whose caller has gone, so it can be shown or purged but not replayed"
+    )]
+    NotReplayable(String),
     /// The route was shut down, or is waiting for its store to recover.
     #[error("the route is not running")]
     Stopped,

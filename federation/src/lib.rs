@@ -36,9 +36,11 @@ pub mod engine;
 mod error;
 mod extensions;
 mod inbound;
+mod inspect;
 mod layer;
 mod message;
 mod outbound;
+mod security;
 mod status;
 
 pub use soapbridge_soap::addressing::Version as AddressingVersion;
@@ -53,8 +55,10 @@ pub use crate::config::{
 pub use crate::dead_letter::DeadLetter;
 pub use crate::error::Error;
 pub use crate::extensions::After;
+pub use crate::inspect::{StoredRoute, Whereabouts};
 pub use crate::layer::{
     ClientLayer, FederationLayer, Handle, HttpService, Peer, Reliable, ReliableServer,
     ResponseFuture, ServerLayer,
 };
-pub use crate::status::{Counters, Status};
+pub use crate::security::{AuthScheme, Credentials, Identity};
+pub use crate::status::{Counters, SequenceStatus, Status};

@@ -5,8 +5,10 @@ use soapbridge_common::Timestamp;
 use soapbridge_soap::addressing::{self, EndpointReference, RelatesTo};
 use soapbridge_soap::{self as soap, Content, Envelope, Fault};
 
+use crate::Route;
 use crate::dependency::Dependency;
 use crate::extensions::{self, Mark};
+use crate::security::WSSE;
 
 /// A message in a stream.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -87,7 +89,6 @@ pub(crate) struct Origin {
     /// `None` for the HTTP response.
     pub(crate) reply_to: Option<EndpointReference>,
     pub(crate) fault_to: Option<EndpointReference>,
-    pub(crate) peer: Option<std::net::IpAddr>,
 }
 
 impl Origin {
@@ -138,8 +139,11 @@ impl Reply {
 }
 
 /// What the application put into `envelope`, without any header that is rebuilt for each hop.
-pub(crate) fn content_of(envelope: &Envelope) -> Content {
-    envelope.content(&HOP_NAMESPACES)
+pub(crate) fn content_of(envelope: &Envelope, route: &Route) -> Content {
+    match route.handles_security() {
+        true => envelope.content(&[&HOP_NAMESPACES[..], &[WSSE]].concat()),
+        false => envelope.content(&HOP_NAMESPACES),
+    }
 }
 
 /// The namespaces of the reliability protocols.

@@ -19,6 +19,12 @@ pub struct Status {
     pub inbound_sequences: usize,
     /// Sequences or groups that are open towards the target.
     pub outbound_sequences: usize,
+    /// Dead letters that are kept.
+    pub dead_letters: usize,
+    /// Whether an operator has stopped sending.
+    pub is_paused: bool,
+    /// After an error: how long until the next attempt; zero while one is under way.
+    pub next_retry: Option<Duration>,
     /// What last went wrong with the target, if nothing was delivered since.
     pub last_error: Option<String>,
     /// What has happened since the route was opened.
@@ -29,6 +35,29 @@ impl Status {
     /// Reads the status of a route that is not running. The store is not changed.
     pub fn read(store: Arc<dyn Store>, route: Route) -> Result<Self, Error> {
         Engine::open(Arc::new(route), store, Entropy::system(), Timestamp::now())?.status()
+    }
+}
+
+/// An open sequence or group.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SequenceStatus {
+    /// Its identifier on the wire.
+    pub id: String,
+    /// Whether a sender made it, and not the route.
+    pub is_inbound: bool,
+    /// The identity, or else the address, of the sender that made it.
+    pub client: Option<String>,
+    /// Messages that wait for the target.
+    pub backlog: u64,
+    /// Inbound: messages that wait behind a gap. Outbound: those that are not acknowledged.
+    pub unsettled: u64,
+}
+
+impl SequenceStatus {
+    /// Reads the sequences and groups of a route that is not running. The store is not changed.
+    pub fn read(store: Arc<dyn Store>, route: Route) -> Result<Vec<Self>, Error> {
+        Ok(Engine::open(Arc::new(route), store, Entropy::system(), Timestamp::now())?.sequences())
     }
 }
 

@@ -104,4 +104,5 @@ impl Content {
 }
 
 /// The prefixes that header blocks made through a [`Writer`] declare for themselves.
-pub(crate) const PROTOCOL_PREFIXES: [&str; 7] = ["wsa", "wsrm", "wsr", "wsmc", "netrm", "sb", "q"];
+pub(crate) const PROTOCOL_PREFIXES: [&str; 8] =
+    ["wsa", "wsrm", "wsr", "wsmc", "wsse", "netrm", "sb", "q"];

@@ -61,7 +61,7 @@ impl<'a> Writer<'a> {
 
     /// Adds the header block `name` with `content`, which must be XML.
     ///
-    /// `name` has one of the prefixes `wsa`, `wsrm`, `wsr`, `wsmc`, `netrm` and `sb`, which the
+    /// `name` has one of the prefixes `wsa`, `wsrm`, `wsr`, `wsmc`, `wsse`, `netrm` and `sb`, which the
     /// block binds to `namespace`.
     pub fn header(&mut self, name: &str, namespace: &str, content: impl Display) {
         self.block(name, namespace, false, content);

@@ -212,6 +212,11 @@ impl Receiver {
         self.note(number, PermanentProcessingFailure);
     }
 
+    /// Gives the group up, as if its order were broken.
+    pub fn abort(&mut self) {
+        self.close(Closure::OrderBroken);
+    }
+
     /// Whether any released message is still withheld.
     pub fn withholds(&self) -> bool {
         !self.withheld.intersection(&self.released).is_empty()

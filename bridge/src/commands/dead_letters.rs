@@ -1,37 +1,27 @@
 //! `soapbridge dead-letters`.
 
-use soapbridge_federation::DeadLetter;
 use soapbridge_soap::xml::Excerpt;
 
-use super::reach::{Reach, ask};
+use super::reach::Reach;
 use super::{print, print_json};
-use crate::cli::{DeadLetterCommand, ReportArguments};
-use crate::config::Config;
-use crate::daemon::report::LetterReport;
+use crate::admin::report::LetterReport;
+use crate::cli::{DeadLetterCommand, LetterSelection, ReportArguments};
 use crate::failure::{Failure, Result};
 
 pub(crate) async fn run(command: DeadLetterCommand) -> Result<()> {
     match command {
         DeadLetterCommand::List(arguments) => list(&arguments).await,
         DeadLetterCommand::Show { id, report } => show(&id, &report).await,
+        DeadLetterCommand::Replay(selection) => clear(selection, "replay", "replayed").await,
+        DeadLetterCommand::Purge(LetterSelection { id: None, all: false, .. }) => Err(
+            Failure::Usage("a purge cannot be undone; name the dead letter, or give --all".into()),
+        ),
+        DeadLetterCommand::Purge(selection) => clear(selection, "purge", "purged").await,
     }
 }
 
 async fn list(arguments: &ReportArguments) -> Result<()> {
-    let config = Config::load(&arguments.file.config)?;
-    let mut letters = Vec::new();
-    match Reach::new(&config)? {
-        Reach::Daemon(daemon) => letters = ask(&daemon, "dead-letters").await?,
-        Reach::Store(store) => {
-            for route in &config.routes {
-                letters.extend(
-                    DeadLetter::list(store.clone(), route.name())?
-                        .into_iter()
-                        .map(|letter| LetterReport::new(letter, None)),
-                );
-            }
-        }
-    }
+    let letters: Vec<LetterReport> = Reach::new(&arguments.file)?.get(&["dead-letters"]).await?;
     match arguments.json {
         true => print_json(&letters),
         false if letters.is_empty() => print("no dead letters"),
@@ -41,20 +31,40 @@ async fn list(arguments: &ReportArguments) -> Result<()> {
 }
 
 async fn show(id: &str, arguments: &ReportArguments) -> Result<()> {
-    let letter: LetterReport = match Reach::new(&Config::load(&arguments.file.config)?)? {
-        Reach::Daemon(daemon) => ask(&daemon, &format!("dead-letters/{id}")).await?,
-        Reach::Store(store) => {
-            let found = DeadLetter::read(store, id)?;
-            let (letter, envelope) =
-                found.ok_or_else(|| Failure::Failed("there is no such dead letter".into()))?;
-            LetterReport::new(letter, Some(envelope))
-        }
-    };
+    let letter: LetterReport = Reach::new(&arguments.file)?.get(&["dead-letters", id]).await?;
     if arguments.json {
         print_json(&letter);
     } else {
         summarise(&letter);
         print(letter.envelope.unwrap_or_default());
+    }
+    Ok(())
+}
+
+/// Does `verb` to the selected dead letters, oldest first, and says of each that it is `done`.
+async fn clear(selection: LetterSelection, verb: &str, done: &str) -> Result<()> {
+    let reach = Reach::new(&selection.report.file)?;
+    let ids = match selection.id {
+        Some(id) => vec![id],
+        None => {
+            let mut letters: Vec<LetterReport> = reach.get(&["dead-letters"]).await?;
+            letters.retain(|letter| {
+                selection.route.as_ref().is_none_or(|route| *route == letter.route)
+            });
+            letters.retain(|letter| !(letter.is_reply && verb == "replay"));
+            letters.into_iter().map(|letter| letter.id).collect()
+        }
+    };
+    for id in &ids {
+        reach.post(&["dead-letters", id, verb]).await?;
+        if !selection.report.json {
+            print(format_args!("{done} {id}"));
+        }
+    }
+    match selection.report.json {
+        true => print_json(&ids),
+        false if ids.is_empty() => print(format_args!("nothing to {verb}")),
+        false => {}
     }
     Ok(())
 }

@@ -166,7 +166,7 @@ fn start_receiver(tally: watch::Sender<Tally>, loss: Arc<Loss>) -> Result<(Serve
         let exchange = service.clone().oneshot(request);
         loss.clone().afflict(async { exchange.await.ok() })
     };
-    Ok((Server::start(listener, handle), address))
+    Ok((Server::start(listener, Arc::default(), handle), address))
 }
 
 /// A lossy proxy in front of the bridge.
@@ -181,7 +181,7 @@ fn start_link(bridge: SocketAddr, loss: Arc<Loss>) -> Result<(Server, SocketAddr
             Some(net::fetch(client, request, usize::MAX, PATIENCE).await.ok()?.map(Full::new))
         })
     };
-    Ok((Server::start(listener, handle), address))
+    Ok((Server::start(listener, Arc::default(), handle), address))
 }
 
 fn start_bridge(folder: &Path, listen: SocketAddr, target: SocketAddr) -> Result<Child> {

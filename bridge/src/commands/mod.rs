@@ -1,17 +1,19 @@
 //! The commands other than `run`.
 
 pub(crate) mod check;
+pub(crate) mod conform;
 pub(crate) mod dead_letters;
 pub(crate) mod demo;
 mod reach;
+pub(crate) mod routes;
 pub(crate) mod send;
-pub(crate) mod status;
+pub(crate) mod store;
 
 use std::fmt::Display;
 use std::io::Write;
 
 /// Prints a line of the result. A reader that has gone, as `head` does, is no error.
-fn print(line: impl Display) {
+pub(crate) fn print(line: impl Display) {
     let _ = writeln!(std::io::stdout(), "{line}");
 }
 

@@ -4,39 +4,86 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::Request;
+use http::header::{AUTHORIZATION, CONTENT_TYPE};
+use http::{Method, Request};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::de::DeserializeOwned;
-use soapbridge_federation::{MemoryStore, Store};
-use soapbridge_storage::Error;
+use serde_json::Value;
+use soapbridge_storage::{Error, SledStore};
+use tempfile::TempDir;
 
+use crate::admin::{Contact, Refusal, View};
+use crate::backup::Copyable;
+use crate::cli::ConfigFile;
 use crate::config::Config;
-use crate::daemon::{Contact, open_store};
+use crate::daemon::{Running, open_store};
 use crate::failure::{Failure, Result};
 use crate::net;
 
 pub(super) enum Reach {
-    Store(Arc<dyn Store>),
+    /// With a folder, it is an empty stand-in for a store that does not exist yet.
+    Store(View, Option<TempDir>),
     Daemon(Contact),
 }
 
 impl Reach {
-    pub(super) fn new(config: &Config) -> Result<Self> {
-        match open_store(config, false) {
-            Ok(store) => Ok(Self::Store(store)),
-            // A bridge that has never run has nothing stored.
-            Err(Error::NotFound { .. }) => Ok(Self::Store(Arc::new(MemoryStore::new()))),
-            Err(error @ Error::InUse { .. }) => {
-                Contact::read(&config.store).map(Self::Daemon).ok_or(error.into())
+    pub(super) fn new(file: &ConfigFile) -> Result<Self> {
+        let config = Config::load_without_secrets(&file.config)?;
+        let routes = config
+            .routes
+            .iter()
+            .map(|route| Arc::new(Running::idle(route, &config.store)))
+            .collect();
+        match open_store(&config, false) {
+            Ok(store) => Ok(Self::Store(View::new(store, routes), None)),
+            Err(Error::NotFound { .. }) => {
+                let folder =
+                    TempDir::new().map_err(Failure::because("cannot make a temporary folder"))?;
+                Ok(Self::Store(
+                    View::new(Arc::new(Copyable::new(SledStore::open(folder.path())?)), routes),
+                    Some(folder),
+                ))
             }
+            Err(error @ Error::InUse { .. }) => Contact::read(&config.store)
+                .map(Self::Daemon)
+                .map_err(Failure::because(format!("{error}, and its daemon cannot be found"))),
             Err(error) => Err(error.into()),
+        }
+    }
+
+    pub(super) async fn get<T: DeserializeOwned>(&self, path: &[&str]) -> Result<T> {
+        let value = match self {
+            Self::Store(view, _) => {
+                view.get(path).await.map_err(|Refusal(_, why)| Failure::Failed(why))?
+            }
+            Self::Daemon(daemon) => ask(daemon, Method::GET, path).await?,
+        };
+        serde_json::from_value(value).map_err(Failure::because("the daemon's answer is unreadable"))
+    }
+
+    pub(super) async fn post(&self, path: &[&str]) -> Result<()> {
+        match self {
+            Self::Store(..) => {
+                Err(Failure::Failed("the bridge is not running; start it first".into()))
+            }
+            Self::Daemon(daemon) => ask(daemon, Method::POST, path).await.map(drop),
         }
     }
 }
 
-pub(super) async fn ask<T: DeserializeOwned>(daemon: &Contact, path: &str) -> Result<T> {
-    let request = Request::get(format!("http://{}/api/{path}", daemon.address)).body(Bytes::new());
+async fn ask(daemon: &Contact, method: Method, path: &[&str]) -> Result<Value> {
+    let path: String = path
+        .iter()
+        .map(|part| format!("/{}", utf8_percent_encode(part, NON_ALPHANUMERIC)))
+        .collect();
+    let request = Request::builder()
+        .method(method)
+        .uri(format!("http://{}/api{path}", daemon.address))
+        .header(AUTHORIZATION, format!("Bearer {}", daemon.token))
+        .header(CONTENT_TYPE, "application/json")
+        .body(Bytes::new());
     let request = request.map_err(Failure::because("cannot ask the daemon"))?;
-    let response = net::fetch(net::client(), request, usize::MAX, Duration::from_secs(60)).await;
+    let response = net::fetch(net::client(), request, usize::MAX, PATIENCE).await;
     let response =
         response.map_err(Failure::because(format!("the daemon at {} failed", daemon.address)))?;
     match response.status().is_success() {
@@ -45,3 +92,6 @@ pub(super) async fn ask<T: DeserializeOwned>(daemon: &Contact, path: &str) -> Re
         false => Err(Failure::Failed(String::from_utf8_lossy(response.body()).trim().to_owned())),
     }
 }
+
+/// A backup of a large store is one request.
+const PATIENCE: Duration = Duration::from_secs(6 * 3600);

@@ -37,6 +37,9 @@ pub(crate) async fn run(arguments: Box<SendArguments>) -> Result<()> {
 
     let target = &arguments.to.0;
     let mut to = arguments.options.outbound(arguments.protocol, target.clone())?;
+    if let Some((scheme, user)) = arguments.auth.auth()? {
+        to = to.auth(scheme, user);
+    }
     let mut listener = None;
     if arguments.options.reply_pattern == Some(ReplyPattern::Callback) {
         let (socket, address) = net::bind(
@@ -55,7 +58,8 @@ pub(crate) async fn run(arguments: Box<SendArguments>) -> Result<()> {
         .replies(arguments.options.replies())
         .acknowledge(Acknowledge::Delivered)
         .limits(limits);
-    let mut service = ClientLayer::open(Arc::new(MemoryStore::new()), route)?.layer(net::client());
+    let mut service = ClientLayer::open(Arc::new(MemoryStore::new()), route)?
+        .layer(arguments.tls.dialing()?.client());
     let _server = listener.map(|listener| serve_callbacks(listener, service.clone()));
 
     // A first poll hands each message over, so that all are queued in order before the last is known.
@@ -146,7 +150,7 @@ fn address_towards(target: &Uri) -> std::io::Result<SocketAddr> {
 }
 
 fn serve_callbacks(listener: tokio::net::TcpListener, service: Reliable) -> Server {
-    Server::start(listener, move |request| {
+    Server::start(listener, Arc::default(), move |request| {
         // Anything else would be taken for a message to send.
         let call =
             (request.uri().query() == Some("callback")).then(|| service.clone().oneshot(request));

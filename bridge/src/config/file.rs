@@ -5,12 +5,14 @@ use std::time::Duration;
 
 use serde::Deserialize;
 use soapbridge_federation::{
-    Acknowledge, AddressingVersion, Assurance, IncompleteSequenceBehavior, Protocol, Replies,
-    ReplyPattern, SoapVersion, WsrmVersion,
+    Acknowledge, AddressingVersion, Assurance, AuthScheme, IncompleteSequenceBehavior, Protocol,
+    Replies, ReplyPattern, SoapVersion, WsrmVersion,
 };
 use toml::Spanned;
+use tracing::Level;
 
 use super::value::{Parsed, Size, Url};
+use crate::logging::LogFormat;
 
 pub(super) type Required<T> = Spanned<Parsed<T>>;
 pub(super) type Key<T> = Option<Required<T>>;
@@ -26,6 +28,10 @@ pub(super) struct File {
     #[serde(default)]
     pub(super) shutdown: Shutdown,
     #[serde(default)]
+    pub(super) listeners: Listeners,
+    #[serde(default)]
+    pub(super) log: Log,
+    #[serde(default)]
     pub(super) route: Vec<Route>,
 }
 
@@ -40,6 +46,69 @@ pub(super) struct Store {
 #[serde(deny_unknown_fields, expecting = "an [admin] table")]
 pub(super) struct Admin {
     pub(super) listen: Key<SocketAddr>,
+    pub(super) token_file: Key<String>,
+    pub(super) token_env: Key<String>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [listeners] table")]
+pub(super) struct Listeners {
+    pub(super) connections: Key<u64>,
+    pub(super) connections_per_client: Key<u64>,
+    pub(super) idle_timeout: Key<Duration>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [log] table")]
+pub(super) struct Log {
+    pub(super) format: Key<LogFormat>,
+    pub(super) level: Key<Level>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table with `cert` and `key`")]
+pub(super) struct FromTls {
+    pub(super) cert: Key<String>,
+    pub(super) key: Key<String>,
+    pub(super) client_ca: Key<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table with `ca`, `cert` or `key`")]
+pub(super) struct ToTls {
+    pub(super) ca: Key<String>,
+    pub(super) cert: Key<String>,
+    pub(super) key: Key<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table with `scheme` and `users`")]
+pub(super) struct FromAuth {
+    pub(super) scheme: Required<AuthScheme>,
+    pub(super) users: Vec<User>,
+}
+
+#[derive(Deserialize)]
+#[serde(
+    deny_unknown_fields,
+    expecting = "a table with `user` and `password_file` or `password_env`"
+)]
+pub(super) struct User {
+    pub(super) user: Required<String>,
+    pub(super) password_file: Key<String>,
+    pub(super) password_env: Key<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(
+    deny_unknown_fields,
+    expecting = "a table with `scheme`, `user` and `password_file` or `password_env`"
+)]
+pub(super) struct ToAuth {
+    pub(super) scheme: Required<AuthScheme>,
+    pub(super) user: Required<String>,
+    pub(super) password_file: Key<String>,
+    pub(super) password_env: Key<String>,
 }
 
 #[derive(Default, Deserialize)]
@@ -59,6 +128,10 @@ pub(super) struct Limits {
     pub(super) backlog: Key<u64>,
     pub(super) held: Key<u64>,
     pub(super) requests: Key<u64>,
+    pub(super) request_bytes: Key<Size>,
+    pub(super) read_timeout: Key<Duration>,
+    pub(super) client_sequences: Key<u64>,
+    pub(super) client_held: Key<u64>,
 }
 
 #[derive(Deserialize)]
@@ -93,6 +166,8 @@ pub(super) struct From {
     pub(super) wcf_faults: Key<bool>,
     pub(super) extensions: Key<bool>,
     pub(super) nack: Key<bool>,
+    pub(super) tls: Option<FromTls>,
+    pub(super) auth: Option<FromAuth>,
 }
 
 #[derive(Deserialize)]
@@ -121,6 +196,12 @@ pub(super) struct To {
     pub(super) idle: Key<Duration>,
     pub(super) max_attempts: Key<u64>,
     pub(super) sequence_length: Key<u64>,
+    pub(super) wsdl: Key<String>,
+    pub(super) tls: Option<ToTls>,
+    pub(super) auth: Option<ToAuth>,
+    pub(super) timestamp: Key<bool>,
+    pub(super) proxy: Key<Url>,
+    pub(super) proxy_auth: Option<User>,
     pub(super) extensions: Key<bool>,
 }
 

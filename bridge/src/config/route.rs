@@ -6,10 +6,15 @@ use soapbridge_federation::Protocol::{Soap, WsReliability, Wsrm};
 use soapbridge_federation::{Inbound, Limits, Outbound, Protocol, ReplyPattern, Route};
 
 use super::file::{self, Key, required, value};
-use super::source::Mistake;
-use super::{RouteConfig, check_route, is_wildcard};
+use super::source::{Mistake, Source};
+use super::value::{Url, Value};
+use super::{Given, RouteConfig, check_route, is_wildcard};
 
-pub(super) fn build(keys: &file::Route, defaults: &file::Limits) -> Result<RouteConfig, Mistake> {
+pub(super) fn build(
+    source: &Source,
+    keys: &file::Route,
+    defaults: &file::Limits,
+) -> Result<RouteConfig, Mistake> {
     let (listen, url) = (required(&keys.from.listen).0, required(&keys.to.url).0);
     check_route(&listen, &url).map_err(|problem| Mistake(keys.from.listen.span(), problem))?;
     if let Some(pattern) = &keys.to.reply_pattern
@@ -40,7 +45,23 @@ pub(super) fn build(keys: &file::Route, defaults: &file::Limits) -> Result<Route
         );
         return Err(Mistake(hosts.span(), problem));
     }
-    Ok(RouteConfig { route, from: inbound(&keys.from)?, to: outbound(&keys.to)?, listen })
+    let mut config = RouteConfig::new(route, inbound(&keys.from)?, outbound(&keys.to)?, listen);
+
+    config.wsdl = value(&keys.to.wsdl).map(|location| match Url::parse(&location) {
+        Ok(_) => location,
+        Err(_) => source.resolve(&location).display().to_string(),
+    });
+    config.given = Given {
+        soap: keys.to.soap.is_some(),
+        version: keys.to.version.is_some(),
+        addressing: keys.to.addressing.is_some(),
+        reply_pattern: keys.to.reply_pattern.is_some(),
+        resend_interval: keys.to.resend_interval.is_some(),
+        keep_alive: keys.to.keep_alive.is_some(),
+        timestamp: keys.to.timestamp.is_some(),
+        replies: keys.replies.is_some(),
+    };
+    Ok(config)
 }
 
 fn is_host(text: &str) -> bool {
@@ -111,7 +132,8 @@ fn outbound(keys: &file::To) -> Result<Outbound, Mistake> {
         .set(&keys.idle, Outbound::idle)
         .set(&keys.max_attempts, |to, count| to.max_attempts(count.try_into().unwrap_or(u32::MAX)))
         .set(&keys.sequence_length, Outbound::sequence_length)
-        .set(&keys.extensions, Outbound::extensions))
+        .set(&keys.extensions, Outbound::extensions)
+        .set(&keys.timestamp, Outbound::timestamp))
 }
 
 fn limits(keys: &file::Limits, mut limits: Limits) -> Result<Limits, Mistake> {
@@ -133,6 +155,12 @@ fn limits(keys: &file::Limits, mut limits: Limits) -> Result<Limits, Mistake> {
     limits.backlog = value(&keys.backlog).unwrap_or(limits.backlog);
     limits.held = value(&keys.held).unwrap_or(limits.held);
     limits.requests = value(&keys.requests).map_or(limits.requests, saturate);
+    limits.request_bytes =
+        value(&keys.request_bytes).map_or(limits.request_bytes, |size| saturate(size.0));
+    limits.read_timeout = value(&keys.read_timeout).unwrap_or(limits.read_timeout);
+    limits.client_sequences =
+        value(&keys.client_sequences).map_or(limits.client_sequences, saturate);
+    limits.client_held = value(&keys.client_held).unwrap_or(limits.client_held);
     Ok(limits)
 }
 
@@ -160,7 +188,7 @@ fn span<T>(key: &Key<T>) -> Option<Range<usize>> {
     key.as_ref().map(toml::Spanned::span)
 }
 
-fn saturate(count: u64) -> usize {
+pub(super) fn saturate(count: u64) -> usize {
     count.try_into().unwrap_or(usize::MAX)
 }
 

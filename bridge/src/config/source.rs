@@ -52,15 +52,23 @@ impl Source {
         let (number, column) = (before.matches('\n').count() + 1, before[start..].chars().count());
         let line =
             self.text[start..].lines().next().unwrap_or_default().replace(char::is_control, " ");
+        let place = format!("{}:{number}:{}: {problem}", self.path.display(), column + 1);
+        // A secret does not belong in the file, but one that is there must not reach a log.
+        let plain = line
+            .to_lowercase()
+            .replace("password_", "")
+            .replace("token_", "")
+            .replace("-token", "");
+        if ["password", "token", "secret", "@"].iter().any(|word| plain.contains(word)) {
+            return Failure::Usage(place);
+        }
         let length = self
             .text
             .get(span)
             .and_then(|text| text.lines().next())
             .map_or(1, |text| text.chars().count());
         Failure::Usage(format!(
-            "{}:{number}:{}: {problem}\n  {line}\n  {}{}",
-            self.path.display(),
-            column + 1,
+            "{place}\n  {line}\n  {}{}",
             " ".repeat(column),
             "^".repeat(length.max(1)),
         ))
@@ -73,6 +81,9 @@ fn advise(message: &str) -> String {
     if message.starts_with("unknown field")
         && let Some(key) = names.next()
     {
+        if matches!(key, "password" | "token") {
+            return format!("a {key} must not stand in this file; use `{key}_file` or `{key}_env`");
+        }
         let known: Vec<_> = names.collect();
         let likeness = |name: &str| strsim::jaro_winkler(&key.to_lowercase(), name);
         let closest = known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));

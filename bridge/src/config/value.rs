@@ -8,9 +8,13 @@ use http::Uri;
 use serde::de::{self, Deserialize, Deserializer, Visitor};
 use soapbridge_common::xsd;
 use soapbridge_federation::{
-    Acknowledge, AddressingVersion, Assurance, IncompleteSequenceBehavior, Protocol, Replies,
-    ReplyPattern, SoapVersion, WsrmVersion,
+    Acknowledge, AddressingVersion, Assurance, AuthScheme, IncompleteSequenceBehavior, Protocol,
+    Replies, ReplyPattern, SoapVersion, WsrmVersion,
 };
+
+use tracing::Level;
+
+use crate::logging::LogFormat;
 
 /// Something that can be read from text. The error says what to write instead.
 pub(crate) trait Value: Sized {
@@ -62,6 +66,18 @@ words! {
         "response" => ReplyPattern::Response,
         "callback" => ReplyPattern::Callback,
         "poll" => ReplyPattern::Poll,
+    ];
+    AuthScheme: [
+        "basic" => AuthScheme::Basic,
+        "username-token" | "username-token-text" => AuthScheme::UsernameToken,
+        "username-token-digest" => AuthScheme::UsernameTokenDigest,
+    ];
+    LogFormat: ["text" => LogFormat::Text, "json" => LogFormat::Json];
+    Level: [
+        "error" => Level::ERROR,
+        "warn" | "warning" => Level::WARN,
+        "info" => Level::INFO,
+        "debug" => Level::DEBUG,
     ];
     Acknowledge: ["stored" => Acknowledge::Stored, "delivered" => Acknowledge::Delivered];
     Assurance: [
@@ -186,18 +202,18 @@ impl Value for Url {
     fn parse(text: &str) -> Result<Self, String> {
         let wrong = |what: &str| format!("{what}; write it like \"http://127.0.0.1:8080/orders\"");
         if text.split('/').nth(2).is_some_and(|authority| authority.contains('@')) {
-            return Err(wrong("a URL must not hold a user name or password"));
+            return Err(wrong("a URL must not hold a user name or password, which go in `auth`"));
         }
         let uri: Uri = text.trim().parse().map_err(|_| wrong(&format!("{text:?} is not a URL")))?;
         let authority = uri.authority().filter(|authority| !authority.host().is_empty());
         match (uri.scheme_str(), authority) {
-            (Some("http"), Some(authority))
+            (Some("http" | "https"), Some(authority))
                 if authority.as_str() != authority.host() && uri.port().is_none() =>
             {
                 Err(wrong(&format!("the port in {text:?} must be a number up to 65535")))
             }
-            (Some("http"), Some(_)) => Ok(Self(uri)),
-            _ => Err(wrong(&format!("{text:?} is not an http URL"))),
+            (Some("http" | "https"), Some(_)) => Ok(Self(uri)),
+            _ => Err(wrong(&format!("{text:?} is not an http or https URL"))),
         }
     }
 }

@@ -1,85 +1,122 @@
 //! `soapbridge run`.
 
-mod admin;
-mod listeners;
-pub(crate) mod report;
+mod ports;
+mod running;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
-use futures_util::future::join_all;
-use soapbridge_federation::{FederationLayer, Handle, SledStore, Store};
+use futures_util::future::{join_all, try_join_all};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use soapbridge_storage::SledStore;
 use tokio::signal::unix::{SignalKind, signal};
-use tower::Layer;
 
-pub(crate) use self::admin::Contact;
-use self::listeners::Listeners;
-use crate::config::{Config, RouteConfig};
+use self::ports::Ports;
+pub(crate) use self::running::Running;
+use crate::admin::{Admin, View};
+use crate::backup::Copyable;
+use crate::config::Config;
 use crate::failure::{Failure, Result};
-use crate::net;
+use crate::logging;
 
-/// What the admin address reports on.
-struct Daemon {
-    store: Arc<dyn Store>,
-    routes: Vec<(RouteConfig, Handle)>,
-    is_draining: AtomicBool,
-}
-
-pub(crate) async fn run(config: Config) -> Result<()> {
+pub(crate) async fn run(mut config: Config) -> Result<()> {
+    logging::start(config.log_format, config.log_level);
     let listen_for = |kind| signal(kind).map_err(Failure::because("cannot handle signals"));
     let (mut terminate, mut interrupt) =
         (listen_for(SignalKind::terminate())?, listen_for(SignalKind::interrupt())?);
     let mut stop_signal =
         async || tokio::select! { _ = terminate.recv() => (), _ = interrupt.recv() => () };
+    let mut hang_up = listen_for(SignalKind::hangup())?;
+    allow_many_connections();
 
-    let store = open_store(&config, true)?;
-    let mut listeners = Listeners::default();
-    let admin_listener = admin::bind(&config)?;
-    // Nothing is sent until every route has its port and has been read from the store.
-    let mut layers = Vec::new();
-    for route in &config.routes {
-        let address = listeners.bind(&route.listen)?;
-        layers.push((FederationLayer::open(store.clone(), route.at(address.clone()))?, address));
+    let view = Arc::new(View::new(open_store(&config, true)?, Vec::new()));
+    let (mut ports, admin) = (Ports::default(), Admin::bind(&config)?);
+    apply(&config, &view, &mut ports).await?;
+    if let Some(trouble) = view.routes().iter().find_map(|route| route.failure()) {
+        return Err(Failure::Failed(trouble));
     }
-    let mut routes = Vec::new();
-    for (route, (layer, address)) in config.routes.iter().zip(layers) {
-        listeners.add(&address, layer.layer(net::client()));
-        let backlog = layer.handle().status().await.map(|status| status.backlog).ok();
-        let (from, to, target) = (route.from.protocol(), route.to.protocol(), route.to.url());
-        tracing::info!(
-            route = route.name(),
-            backlog,
-            "listening for {from} on {address}, sending {to} to {target}"
-        );
-        routes.push((route.clone(), layer.handle()));
-    }
-    let daemon =
-        Arc::new(Daemon { store: store.clone(), routes, is_draining: AtomicBool::new(false) });
-    let admin = admin::start(&config, admin_listener, daemon.clone());
-    let servers = listeners.start();
+    let admin = admin.start(&config, view.clone());
 
-    stop_signal().await;
+    loop {
+        tokio::select! {
+            () = stop_signal() => break,
+            _ = hang_up.recv() => match reload(&config, &view, &mut ports).await {
+                Ok(new) => {
+                    admin.set_token(new.admin_token.clone());
+                    config = new;
+                    tracing::info!("reloaded the configuration");
+                }
+                Err(failure) => tracing::error!("not reloaded, and the old configuration stays in use: {}", failure.to_string().lines().next().unwrap_or_default()),
+            },
+        }
+    }
+
     tracing::info!("refusing new messages, and delivering for up to {:?}", config.drain);
-    daemon.is_draining.store(true, Ordering::Relaxed);
-    let drain =
-        |timeout| join_all(daemon.routes.iter().map(move |(_, handle)| handle.drain(timeout)));
+    admin.set_draining();
+    let routes = view.routes();
+    let drain = |timeout| join_all(routes.iter().map(move |route| route.stop(timeout)));
     tokio::select! {
         _ = drain(config.drain) => {}
-        () = stop_signal() => drop(drain(std::time::Duration::ZERO).await),
+        () = stop_signal() => drop(drain(Duration::ZERO).await),
     }
-    join_all(servers.iter().chain([&admin]).map(net::Server::stop)).await;
-    Contact::withdraw(&config.store);
-    store.close()?;
+    tokio::join!(ports.stop(), admin.stop());
+    view.store.inner.close()?;
     tracing::info!("stopped; whatever was not delivered waits in {}", config.store.display());
+    Ok(())
+}
+
+async fn reload(old: &Config, view: &View, ports: &mut Ports) -> Result<Config> {
+    let file = old
+        .file
+        .as_ref()
+        .ok_or_else(|| Failure::Usage("the bridge was started with flags, not a file".into()))?;
+    let new = Config::load(file)?;
+    if (&new.store, new.cache_size, new.admin) != (&old.store, old.cache_size, old.admin) {
+        return Err(Failure::Usage("[store] and admin.listen change only with a restart".into()));
+    }
+    if (new.log_format, new.log_level) != (old.log_format, old.log_level) {
+        tracing::warn!("[log] changes only with a restart");
+    }
+    apply(&new, view, ports).await.map(|()| new)
+}
+
+/// Makes the routes that run those of `config`. All that can fail comes before the first change.
+async fn apply(config: &Config, view: &View, ports: &mut Ports) -> Result<()> {
+    let mut plan = ports.plan(config)?;
+    let prepare = |(route, address)| Running::prepare(route, address, &config.store);
+    let wanted = try_join_all(config.routes.iter().zip(plan.take_addresses()).map(prepare)).await?;
+
+    let old = view.routes();
+    let twin = |route: &Running| old.iter().find(|other| other.is_like(route));
+    let is_kept = |route: &&Arc<Running>| wanted.iter().any(|other| other.is_like(route));
+    join_all(old.iter().filter(|route| !is_kept(route)).map(|route| route.retire())).await;
+    let mut routes = Vec::new();
+    for route in wanted {
+        routes.push(match twin(&route) {
+            Some(running) => running.clone(),
+            None => route.start(view.store.clone()).await,
+        });
+    }
+    ports.apply(plan, config, &routes);
+    view.set_routes(routes);
+    for stranded in view.stranded()? {
+        tracing::error!("{}", crate::admin::report::stranded_warning(&stranded));
+    }
     Ok(())
 }
 
 pub(crate) fn open_store(
     config: &Config,
     create: bool,
-) -> Result<Arc<SledStore>, soapbridge_storage::Error> {
+) -> Result<Arc<Copyable>, soapbridge_storage::Error> {
     let options = SledStore::options().create(create);
     let options =
         config.cache_size.into_iter().fold(options, |options, size| options.cache_size(size));
-    options.open(&config.store).map(Arc::new)
+    options.open(&config.store).map(|store| Arc::new(Copyable::new(store)))
+}
+
+/// The usual soft limit of 1,024 files would let a few stalled connections starve the store.
+fn allow_many_connections() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum.or(Some(65_536)), maximum });
 }

@@ -1,25 +1,70 @@
+use std::future::Future;
+use std::io;
+use std::pin::Pin;
+use std::sync::{Arc, OnceLock};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{Request, Response};
+use http::header::PROXY_AUTHORIZATION;
+use http::uri::Scheme;
+use http::{Request, Response, Uri};
 use http_body_util::Full;
-use hyper_util::client::legacy::{self, connect::HttpConnector};
-use hyper_util::rt::{TokioExecutor, TokioTimer};
-use soapbridge_federation::HttpService;
+use hyper::rt::{Read, ReadBufCursor, Write};
+use hyper_util::client::legacy::Client;
+use hyper_util::client::legacy::connect::proxy::Tunnel;
+use hyper_util::client::legacy::connect::{Connected, Connection, HttpConnector};
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use rustls::ClientConfig;
+use rustls::pki_types::ServerName;
+use soapbridge_federation::{Credentials, HttpService};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
+use tokio_util::either::Either;
+use tower::{BoxError, Service, ServiceExt};
 
-pub(crate) type Client = legacy::Client<HttpConnector, Full<Bytes>>;
+use super::tls::Tls;
+use crate::config::host_and_port;
 
-/// A client with a pool of connections. It follows no redirects.
-pub(crate) fn client() -> Client {
-    let mut connector = HttpConnector::new();
-    connector.set_nodelay(true);
-    connector.set_connect_timeout(Some(Duration::from_secs(10)));
-    legacy::Client::builder(TokioExecutor::new())
-        .pool_timer(TokioTimer::new())
-        .pool_idle_timeout(Duration::from_secs(15))
-        // Some SOAP stacks compare header names letter by letter.
-        .http1_title_case_headers(true)
-        .build(connector)
+/// How to reach a server.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Dialing {
+    pub(crate) tls: Tls,
+    pub(crate) proxy: Option<(Uri, Option<Credentials>)>,
+}
+
+/// A client with a pool of connections and the system's roots. It follows no redirects.
+pub(crate) fn client() -> impl HttpService + Sync {
+    Dialing::default().client()
+}
+
+impl Dialing {
+    pub(crate) fn client(&self) -> impl HttpService + Sync + use<> {
+        let mut tcp = HttpConnector::new();
+        tcp.set_nodelay(true);
+        tcp.enforce_http(false);
+        tcp.set_connect_timeout(Some(Duration::from_secs(10)));
+        let authorization =
+            self.proxy.as_ref().and_then(|(_, user)| user.as_ref()).map(Credentials::to_basic);
+        Client::builder(TokioExecutor::new())
+            .pool_timer(TokioTimer::new())
+            .pool_idle_timeout(Duration::from_secs(15))
+            // Some SOAP stacks compare header names letter by letter.
+            .http1_title_case_headers(true)
+            .build(Connector(Arc::new(Settings {
+                tcp,
+                dialing: self.clone(),
+                tls: OnceLock::new(),
+            })))
+            .map_request(move |mut request: Request<Full<Bytes>>| {
+                // In a tunnel, the header would reach the target and not the proxy.
+                if let Some(value) = authorization.as_ref().filter(|_| !is_secure(request.uri())) {
+                    request.headers_mut().insert(PROXY_AUTHORIZATION, value.clone());
+                }
+                request
+            })
+    }
 }
 
 /// Makes one request, and reads the response whole.
@@ -31,4 +76,113 @@ pub(crate) async fn fetch(
 ) -> Result<Response<Bytes>, String> {
     let response = tokio::time::timeout(wait, client.exchange(request, limit)).await;
     response.unwrap_or_else(|_| Err(format!("it gave no answer within {wait:?}")))
+}
+
+pub(crate) fn is_secure(uri: &Uri) -> bool {
+    uri.scheme() == Some(&Scheme::HTTPS)
+}
+
+#[derive(Clone)]
+struct Connector(Arc<Settings>);
+
+struct Settings {
+    tcp: HttpConnector,
+    dialing: Dialing,
+    /// Made when it is first needed, since the system's roots take time and memory.
+    tls: OnceLock<Result<Arc<ClientConfig>, String>>,
+}
+
+impl Settings {
+    async fn connect(self: Arc<Self>, target: Uri) -> Result<Stream, BoxError> {
+        let tcp = match &self.dialing.proxy {
+            None => self.tcp.clone().oneshot(target.clone()).await?,
+            Some((proxy, _)) if !is_secure(&target) => {
+                self.tcp.clone().oneshot(proxy.clone()).await?
+            }
+            Some((proxy, user)) => {
+                let tunnel = Tunnel::new(proxy.clone(), self.tcp.clone());
+                user.iter()
+                    .map(Credentials::to_basic)
+                    .fold(tunnel, Tunnel::with_auth)
+                    .oneshot(target.clone())
+                    .await?
+            }
+        };
+        if !is_secure(&target) {
+            return Ok(Stream {
+                io: TokioIo::new(Either::Left(tcp.into_inner())),
+                is_proxied: self.dialing.proxy.is_some(),
+            });
+        }
+        let config = self.tls.get_or_init(|| self.dialing.tls.to_client()).clone()?;
+        let name = ServerName::try_from(host_and_port(&target).0.to_owned())?;
+        let tls = TlsConnector::from(config).connect(name, tcp.into_inner()).await?;
+        Ok(Stream { io: TokioIo::new(Either::Right(Box::new(tls))), is_proxied: false })
+    }
+}
+
+impl Service<Uri> for Connector {
+    type Response = Stream;
+    type Error = BoxError;
+    type Future = Pin<Box<dyn Future<Output = Result<Stream, BoxError>> + Send>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, target: Uri) -> Self::Future {
+        Box::pin(self.0.clone().connect(target))
+    }
+}
+
+struct Stream {
+    io: TokioIo<Either<TcpStream, Box<TlsStream<TcpStream>>>>,
+    /// Requests must give their whole URL.
+    is_proxied: bool,
+}
+
+impl Connection for Stream {
+    fn connected(&self) -> Connected {
+        Connected::new().proxy(self.is_proxied)
+    }
+}
+
+impl Read for Stream {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: ReadBufCursor<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.io).poll_read(cx, buffer)
+    }
+}
+
+impl Write for Stream {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.io).poll_write(cx, bytes)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[io::IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.io).poll_write_vectored(cx, slices)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.io.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.io).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.io).poll_shutdown(cx)
+    }
 }

@@ -1,14 +1,17 @@
 //! HTTP in and out.
 
 mod client;
+mod door;
 mod server;
+pub(crate) mod tls;
 
 use bytes::Bytes;
 use http::header::CONTENT_TYPE;
 use http::{HeaderValue, Response, StatusCode};
 use http_body_util::Full;
 
-pub(crate) use self::client::{client, fetch};
+pub(crate) use self::client::{Dialing, client, fetch, is_secure};
+pub(crate) use self::door::{Caps, Door};
 pub(crate) use self::server::{Server, bind};
 
 pub(crate) type Reply = Response<Full<Bytes>>;

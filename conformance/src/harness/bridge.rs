@@ -56,7 +56,8 @@ impl Bridge {
     }
 
     pub fn write_config(&self, config: &str) {
-        let config = format!("{config}\n[admin]\nlisten = '127.0.0.1:{}'\n", self.admin);
+        let (config, more) = config.split_once("[admin]").unwrap_or((config, ""));
+        let config = format!("{config}\n[admin]\nlisten = '127.0.0.1:{}'\n{more}", self.admin);
         std::fs::write(self.path("soapbridge.toml"), config).unwrap();
     }
 
@@ -108,6 +109,31 @@ impl Bridge {
         Message::post(envelope).send(self.port)
     }
 
+    /// Writes a file into the daemon's folder.
+    pub fn write(&self, name: &str, content: impl AsRef<[u8]>) {
+        std::fs::write(self.path(name), content).unwrap();
+    }
+
+    /// Has the daemon read `config`, and tells whether it took it.
+    pub fn reload(&self, config: &str) -> bool {
+        let count = |text| self.log().matches(text).count();
+        let (taken, refused) = (count("reloaded the"), count("not reloaded"));
+        self.write_config(config);
+        self.signal("HUP");
+        eventually("the reload is over", || {
+            count("reloaded the") + count("not reloaded") > taken + refused
+        });
+        count("reloaded the") > taken
+    }
+
+    /// Runs a command that must succeed, and returns what it prints.
+    #[track_caller]
+    pub fn succeed(&self, arguments: &[&str]) -> String {
+        let output = self.run(arguments);
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        String::from_utf8(output.stdout).unwrap()
+    }
+
     /// Runs a command in the daemon's folder.
     pub fn run(&self, arguments: &[&str]) -> Output {
         command(self.program, self.folder.path()).args(arguments).output().unwrap()
@@ -115,9 +141,7 @@ impl Bridge {
 
     #[track_caller]
     pub fn json(&self, arguments: &[&str]) -> Value {
-        let output = self.run(&[arguments, &["--json"]].concat());
-        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-        serde_json::from_slice(&output.stdout).unwrap()
+        serde_json::from_str(&self.succeed(&[arguments, &["--json"]].concat())).unwrap()
     }
 
     /// The status of the first route.

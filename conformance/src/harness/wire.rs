@@ -144,12 +144,14 @@ pub struct RmClient {
     pub rm: &'static str,
     pub soap: Soap,
     pub id: String,
+    /// The `Authorization` header of its requests, if it is not empty.
+    pub authorization: &'static str,
 }
 
 impl RmClient {
     /// One that has no sequence yet.
     pub fn new(port: u16, rm: &'static str, soap: Soap) -> Self {
-        Self { port, rm, soap, id: "urn:test:unknown".into() }
+        Self { port, rm, soap, id: "urn:test:unknown".into(), authorization: "" }
     }
 
     #[track_caller]
@@ -190,7 +192,11 @@ impl RmClient {
     }
 
     pub fn post(&self, headers: &str, body: &str) -> Message {
-        Message::post(self.envelope(headers, body)).send(self.port)
+        let request = Message::post(self.envelope(headers, body));
+        match self.authorization {
+            "" => request.send(self.port),
+            value => request.with("authorization", value).send(self.port),
+        }
     }
 
     /// An envelope that binds `r` as well, and is addressed to the bridge.

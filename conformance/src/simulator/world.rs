@@ -108,10 +108,10 @@ impl World {
         self.applications.check_dead_letters(
             &self.nodes.iter().flat_map(Node::dead_letters).collect::<Vec<_>>(),
         )?;
-        for (index, node) in self.nodes.iter().enumerate() {
+        for (index, node) in self.nodes.iter_mut().enumerate() {
             let status = node
                 .engine
-                .as_ref()
+                .as_mut()
                 .and_then(|engine| engine.status().ok())
                 .ok_or("an engine is down")?;
             // What stays for good: the route's counter, the stream of plain messages, dead letters.

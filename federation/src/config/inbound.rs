@@ -4,6 +4,7 @@ use http::Uri;
 use wsrm::IncompleteSequenceBehavior;
 
 use super::{Assurance, Protocol};
+use crate::{AuthScheme, Credentials};
 
 /// How messages come into a [`Route`](super::Route).
 #[derive(Clone, Debug, PartialEq)]
@@ -20,6 +21,7 @@ pub struct Inbound {
     pub(crate) wcf_faults: bool,
     pub(crate) extensions: bool,
     pub(crate) nack: bool,
+    pub(crate) auth: Option<(AuthScheme, Vec<Credentials>)>,
 }
 
 impl Inbound {
@@ -54,6 +56,7 @@ impl Inbound {
             wcf_faults: false,
             extensions: true,
             nack: false,
+            auth: None,
         }
     }
 
@@ -62,9 +65,28 @@ impl Inbound {
         self.protocol
     }
 
+    /// Whether WS-RM messages are passed on in the order of their numbers.
+    pub fn is_ordered(&self) -> bool {
+        self.ordered
+    }
+
+    /// How long a sequence may be silent.
+    pub fn inactivity_limit(&self) -> Duration {
+        self.inactivity
+    }
+
     /// Sets the URL at which this end is reached.
     pub fn address(self, address: Uri) -> Self {
         Self { address: Some(address), ..self }
+    }
+
+    /// Takes messages only from `users`. Each owns the sequences and groups that it creates.
+    pub fn auth(self, scheme: AuthScheme, users: impl IntoIterator<Item = Credentials>) -> Self {
+        Self { auth: Some((scheme, users.into_iter().collect())), ..self }
+    }
+
+    pub(crate) fn checks_tokens(&self) -> bool {
+        self.auth.as_ref().is_some_and(|(scheme, _)| *scheme != AuthScheme::Basic)
     }
 
     /// WS-RM: sets the assurance. Duplicates are dropped under all three, but under

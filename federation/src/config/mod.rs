@@ -6,6 +6,7 @@ mod outbound;
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use soapbridge_common::Timestamp;
 use soapbridge_soap::QName;
 
 pub use inbound::Inbound;
@@ -113,6 +114,18 @@ impl Route {
         self.acknowledge == Acknowledge::Delivered || self.replies != Replies::None
     }
 
+    /// The deadline of a message that has none of its own, and whose sequence `expires`. Only
+    /// WS-Reliability needs one.
+    pub(crate) fn deadline(&self, expires: Option<Timestamp>, now: Timestamp) -> Option<Timestamp> {
+        let own = self.expiry.map_or(Timestamp::MAX, |expiry| now + expiry);
+        (self.to.protocol == Protocol::WsReliability).then(|| expires.unwrap_or(own))
+    }
+
+    /// Whether `Security` headers belong to a hop, and not to the application.
+    pub(crate) fn handles_security(&self) -> bool {
+        self.from.checks_tokens() || self.to.token().is_some() || self.to.timestamp
+    }
+
     /// The address at which the target reaches this route.
     pub(crate) fn callback(&self) -> Option<String> {
         let is_dialable = |uri: &&http::Uri| !matches!(uri.host(), None | Some("0.0.0.0" | "[::]"));
@@ -200,6 +213,14 @@ pub struct Limits {
     pub held: u64,
     /// Requests being handled at once, past which the service is not ready. 4,096 by default.
     pub requests: usize,
+    /// Bytes of requests being handled at once. 128 MiB by default; one message always fits.
+    pub request_bytes: usize,
+    /// How long a request's body may stall, or lag behind 1 KiB a second. 30 seconds by default.
+    pub read_timeout: Duration,
+    /// Sequences and groups that one identity, or else one address, has open. 25,000 by default.
+    pub client_sequences: usize,
+    /// Messages of one identity or address that wait behind gaps. 25,000 by default.
+    pub client_held: u64,
 }
 
 impl Default for Limits {
@@ -210,6 +231,10 @@ impl Default for Limits {
             backlog: 10_000_000,
             held: 4096,
             requests: 4096,
+            request_bytes: 128 << 20,
+            read_timeout: Duration::from_secs(30),
+            client_sequences: 25_000,
+            client_held: 25_000,
         }
     }
 }

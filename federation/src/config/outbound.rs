@@ -5,6 +5,7 @@ use soapbridge_common::Timing;
 use soapbridge_soap::{self as soap, addressing};
 
 use super::{Assurance, Protocol};
+use crate::{AuthScheme, Credentials};
 
 /// How and where messages leave a [`Route`](super::Route).
 #[derive(Clone, Debug, PartialEq)]
@@ -29,6 +30,8 @@ pub struct Outbound {
     pub(crate) max_attempts: Option<u32>,
     pub(crate) sequence_length: Option<u64>,
     pub(crate) extensions: bool,
+    pub(crate) auth: Option<(AuthScheme, Credentials)>,
+    pub(crate) timestamp: bool,
 }
 
 impl Outbound {
@@ -71,6 +74,8 @@ impl Outbound {
             max_attempts: None,
             sequence_length: None,
             extensions: true,
+            auth: None,
+            timestamp: false,
         }
     }
 
@@ -187,6 +192,23 @@ impl Outbound {
     /// Sets whether messages carry catenation numbers, which other stacks ignore. They do by default.
     pub fn extensions(self, extensions: bool) -> Self {
         Self { extensions, ..self }
+    }
+
+    /// Signs in to the target as `user`, in every request. A token comes with a fresh `Timestamp`.
+    pub fn auth(self, scheme: AuthScheme, user: Credentials) -> Self {
+        Self { auth: Some((scheme, user)), ..self }
+    }
+
+    /// Adds a fresh WS-Security `Timestamp` to every request, also where there is no token.
+    pub fn timestamp(self, timestamp: bool) -> Self {
+        Self { timestamp, ..self }
+    }
+
+    pub(crate) fn token(&self) -> Option<(AuthScheme, &Credentials)> {
+        self.auth
+            .as_ref()
+            .map(|(scheme, user)| (*scheme, user))
+            .filter(|(scheme, _)| *scheme != AuthScheme::Basic)
     }
 
     /// Catenation numbers promise order and delivery, so they go only where both are kept.

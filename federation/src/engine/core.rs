@@ -9,7 +9,7 @@ use http::Response;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use soapbridge_common::{Entropy, Timestamp};
-use soapbridge_soap::{Code, Fault};
+use soapbridge_soap::{Code, Fault, Writer};
 
 use super::io::{After, Outbox, Output, RequestId};
 use super::ledger::Ledger;
@@ -18,7 +18,7 @@ use super::streams::{SHARED, Streams, message_at};
 use crate::dead_letter::{self, Kind};
 use crate::error::Result;
 use crate::message::{Label, Message, Outcome, Place, Reply};
-use crate::{Counters, Route, dependency};
+use crate::{Counters, Route, dependency, security};
 
 #[derive(Debug)]
 pub(crate) struct Core {
@@ -33,6 +33,8 @@ pub(crate) struct Core {
     /// For the inbound end, which takes them before the next commit.
     pub(crate) outcomes: VecDeque<(Place, Label, Outcome)>,
     pub(crate) is_draining: bool,
+    /// Counted when it is asked for.
+    pub(crate) dead_letter_count: Option<usize>,
     pub(crate) warnings: Warnings,
 }
 
@@ -45,6 +47,14 @@ impl Core {
     /// Answers a request with something that promises nothing.
     pub(crate) fn respond_at_once(&mut self, id: RequestId, response: Response<Bytes>) {
         self.outbox.push(After::Nothing, Output::Respond(id, response));
+    }
+
+    /// Gives a message to a sender the `Timestamp` that WS-Security clients insist on.
+    pub(crate) fn stamp<'a>(&mut self, mut writer: Writer<'a>) -> Writer<'a> {
+        if self.route.from.checks_tokens() {
+            security::write_header(&mut writer, None, self.now, &mut self.entropy);
+        }
+        writer
     }
 
     /// Refuses a new message for now if it cannot be kept safe.
@@ -148,6 +158,7 @@ impl Core {
     fn keep_dead_letter(&mut self, place: Place, kind: Kind, message: &Message, reason: &str) {
         let id = dead_letter::keep(&mut self.ledger, place, kind, message, reason, self.now);
         self.counters.dead_letters += 1;
+        self.dead_letter_count = None;
         if let Some(others) = self.warnings.admit("dead letter", self.now) {
             let (route, message_id) = (&self.route.name, message.label.id.as_str());
             tracing::warn!(route, id, message_id, others, "kept as a dead letter: {reason}");

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{CONTENT_TYPE, LOCATION, RETRY_AFTER};
+use http::header::{AUTHORIZATION, CONTENT_TYPE, LOCATION, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderValue, Request, Response, StatusCode, request};
 use soapbridge_soap::xml::Excerpt;
 use soapbridge_soap::{self as soap, Envelope, Fault, Writer, addressing};
@@ -13,7 +13,7 @@ use soapbridge_soap::{self as soap, Envelope, Fault, Writer, addressing};
 use super::ledger::{Barrier, Ledger};
 use crate::config::CALLBACK_QUERY;
 use crate::extensions::{self, Catenation};
-use crate::{Acknowledge, Peer};
+use crate::{Acknowledge, Identity, Peer};
 
 /// Ties a response to the request that the engine was given.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -29,6 +29,9 @@ pub struct Incoming {
     pub(crate) envelope: Envelope,
     pub(crate) addressing: addressing::Headers,
     pub(crate) peer: Option<IpAddr>,
+    /// Who sent it, if that is known.
+    pub(crate) owner: Option<String>,
+    pub(crate) authorization: Option<HeaderValue>,
     pub(crate) path: String,
     pub(crate) http_headers: Vec<(String, String)>,
     pub(crate) acknowledge: Option<Acknowledge>,
@@ -69,6 +72,8 @@ impl Incoming {
             envelope,
             addressing,
             peer: head.extensions.get::<Peer>().map(Peer::ip),
+            owner: head.extensions.get::<Identity>().map(|identity| identity.0.clone()),
+            authorization: head.headers.get(AUTHORIZATION).cloned(),
             path: head.uri.path_and_query().map_or("/", |path| path.as_str()).to_owned(),
             http_headers: passed_on.collect(),
             acknowledge: head.extensions.get().copied(),
@@ -79,6 +84,11 @@ impl Incoming {
     /// The message's SOAP version.
     pub fn version(&self) -> soap::Version {
         self.envelope.version()
+    }
+
+    /// Whose share of the route it counts towards.
+    pub(crate) fn client(&self) -> String {
+        self.owner.clone().or_else(|| self.peer.map(|peer| peer.to_string())).unwrap_or_default()
     }
 
     pub(crate) fn action(&self) -> Option<&str> {
@@ -238,6 +248,11 @@ pub(crate) fn finish_fault(writer: Writer<'_>, fault: &Fault) -> Response<Bytes>
     let mut response = writer.finish().into_response(status);
     if status == StatusCode::SERVICE_UNAVAILABLE {
         response.headers_mut().insert(RETRY_AFTER, HeaderValue::from_static("1"));
+    } else if status == StatusCode::UNAUTHORIZED {
+        response.headers_mut().insert(
+            WWW_AUTHENTICATE,
+            HeaderValue::from_static("Basic realm=\"soapbridge\", charset=\"UTF-8\""),
+        );
     }
     response
 }

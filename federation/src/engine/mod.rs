@@ -11,6 +11,7 @@ pub(crate) mod core;
 pub(crate) mod io;
 pub(crate) mod ledger;
 pub(crate) mod memos;
+mod operator;
 pub(crate) mod streams;
 pub(crate) mod timers;
 
@@ -26,12 +27,11 @@ pub use self::io::{Exchange, ExchangeId, Incoming, Output, RequestId, Returned};
 use self::core::Core;
 use self::ledger::Ledger;
 use self::memos::Memos;
-use self::streams::{Streams, label_at};
+use self::streams::Streams;
+use crate::Route;
 use crate::error::Result;
 use crate::inbound::Entrance;
-use crate::message::Place;
 use crate::outbound::Exit;
-use crate::{Route, Status, dead_letter};
 
 /// One route.
 ///
@@ -63,6 +63,7 @@ impl Engine {
             counters: Default::default(),
             outcomes: VecDeque::new(),
             is_draining: false,
+            dead_letter_count: None,
             warnings: Default::default(),
             route,
             ledger,
@@ -174,39 +175,14 @@ impl Engine {
         self.core.streams.backlog() == 0 && self.exit.is_quiet()
     }
 
-    /// Whether the target has failed several times since it last answered.
+    /// Whether the target has failed several times since it last answered, or sending is paused.
     pub fn is_stuck(&self) -> bool {
-        self.exit.is_stuck()
+        self.exit.is_stuck() || self.core.streams.is_paused()
     }
 
     /// Whether the backlog has reached its limit.
     pub fn is_full(&self) -> bool {
         self.core.streams.backlog() >= self.core.route.limits.backlog
-    }
-
-    /// How the route is doing.
-    pub fn status(&self) -> Result<Status> {
-        let core = &self.core;
-        let mut oldest = None;
-        for (id, stream) in core.streams.iter() {
-            if let Some(position) = stream.next_waiting(0) {
-                let label = label_at(&core.ledger, Place { stream: id, position })?;
-                oldest = earliest([oldest, Some(label.accepted_at)]);
-            }
-        }
-        Ok(Status {
-            backlog: core.streams.backlog(),
-            oldest: oldest.map(|at| core.now.since(at)),
-            inbound_sequences: self.entrance.session_count(),
-            outbound_sequences: self.exit.leg_count(),
-            last_error: self.exit.last_error().map(Into::into),
-            counters: core.counters,
-        })
-    }
-
-    /// The route's dead letters, without their messages.
-    pub fn dead_letters(&self) -> Result<Vec<crate::DeadLetter>> {
-        dead_letter::list(&self.core.ledger)
     }
 }
 

@@ -63,13 +63,15 @@ impl Stream {
     }
 }
 
-/// What the route must never use twice.
+/// What belongs to the route as a whole.
 #[derive(Debug, Serialize, Deserialize)]
 struct Counter {
     /// Starts the names of its sources of catenation numbers.
     identity: String,
     next_id: u64,
     next_epoch: u64,
+    /// An operator has stopped all sending.
+    is_paused: bool,
 }
 
 #[derive(Debug)]
@@ -85,9 +87,13 @@ pub(crate) struct Streams {
 
 impl Streams {
     pub(crate) fn open(ledger: &Ledger, entropy: &mut Entropy, now: Timestamp) -> Result<Self> {
-        let mut counter = (ledger.get(&ledger.key(Table::Counter, &[]))?).unwrap_or_else(|| {
-            Counter { identity: entropy.token(), next_id: SHARED + 1, next_epoch: 0 }
-        });
+        let mut counter =
+            (ledger.get(&ledger.key(Table::Counter, &[]))?).unwrap_or_else(|| Counter {
+                identity: entropy.token(),
+                next_id: SHARED + 1,
+                next_epoch: 0,
+                is_paused: false,
+            });
         // A store that was put back from a copy has forgotten the epochs used since, and its new
         // messages would pass for repeats. The clock has not forgotten.
         counter.next_epoch = counter.next_epoch.max(now.as_millis() * 1000);
@@ -108,6 +114,16 @@ impl Streams {
         self.is_counter_saved = false;
         self.counter.next_id += 1;
         self.counter.next_id - 1
+    }
+
+    pub(crate) fn is_paused(&self) -> bool {
+        self.counter.is_paused
+    }
+
+    pub(crate) fn set_paused(&mut self, ledger: &mut Ledger, is_paused: bool) {
+        ledger.touch();
+        self.is_counter_saved = false;
+        self.counter.is_paused = is_paused;
     }
 
     /// The source that the catenation numbers of the stream `id` belong to.

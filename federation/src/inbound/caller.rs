@@ -24,6 +24,7 @@ pub(super) struct Caller {
     pub(super) message_id: Option<String>,
     pub(super) reply_to: Option<EndpointReference>,
     pub(super) peer: Option<IpAddr>,
+    pub(super) owner: Option<String>,
 }
 
 impl Caller {
@@ -43,6 +44,7 @@ impl Caller {
             message_id: incoming.addressing.message_id.clone(),
             reply_to: incoming.addressing.reply_to.clone(),
             peer: incoming.peer,
+            owner: incoming.owner.clone(),
         }
     }
 
@@ -81,7 +83,8 @@ impl Caller {
         let mut writer = Writer::carrying(&content);
         headers.write(&mut writer, false);
         add_headers(&mut writer);
-        self.respond(core, writer.finish().into_response(status_of(&content)));
+        let response = core.stamp(writer).finish().into_response(status_of(&content));
+        self.respond(core, response);
     }
 
     /// Answers at once with a fault that says nothing about stored state.

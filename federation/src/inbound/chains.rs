@@ -4,6 +4,7 @@
 //! that it took. A message that comes before its predecessor is neither stored nor acknowledged,
 //! but kept in memory for a while, so that its source need not send it again.
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
@@ -14,12 +15,14 @@ use soapbridge_soap::{self as soap, Code, Fault, Writer};
 
 use super::Context;
 use super::callbacks::check_address;
+use super::clients::Clients;
+use crate::SequenceStatus;
 use crate::engine::core::Core;
 use crate::engine::io::Incoming;
 use crate::engine::ledger::{Ledger, Table};
 use crate::engine::memos::Topic;
 use crate::error::Result;
-use crate::extensions::{Mark, Recovery};
+use crate::extensions::{Catenation, Mark, Recovery};
 use crate::message::{Expects, Message, Outcome, Place, Reply};
 
 #[derive(Debug, Default)]
@@ -52,6 +55,11 @@ pub(super) struct Feed {
     /// `None` once the sequence or group takes no more messages.
     stream: Option<u64>,
     chain: Option<u64>,
+    /// The identity that made it, which alone may use it.
+    owner: Option<String>,
+    client: String,
+    /// How many of its messages are stored behind a gap.
+    held: u64,
     /// Where its source takes a [`Recovery`], and in which version.
     recover_at: Option<(String, soap::Version)>,
     /// Numbers that came early, and are kept in memory.
@@ -69,21 +77,71 @@ pub(super) enum Passage {
     Repeat(Option<Box<Reply>>),
     /// It cannot be taken yet.
     Early,
+    /// It cannot be taken just now, and its sender is to hear this.
+    Refused(Fault),
+    /// Its source will never send the numbers that are missing before it, so the sequence must end.
+    Stranded,
 }
 
 /// Where a message stands in its own sequence or group.
 pub(super) struct Standing<'a> {
     pub(super) sequence: &'a str,
     pub(super) number: u64,
-    /// Nothing has been received yet, and order is kept.
-    pub(super) may_join: bool,
+    pub(super) keeps_order: bool,
+    /// Nothing has been received yet.
+    pub(super) is_first: bool,
     /// All lower numbers have been received.
     pub(super) is_next: bool,
 }
 
 impl Feed {
-    pub(super) fn new(stream: u64) -> Self {
-        Self { stream: Some(stream), chain: None, recover_at: None, early: RangeSet::new() }
+    /// The way into `stream` for the sequence or group that `incoming` starts.
+    pub(super) fn open(clients: &mut Clients, stream: u64, incoming: &Incoming) -> Self {
+        let (owner, client) = (incoming.owner.clone(), incoming.client());
+        let feed = Self {
+            stream: Some(stream),
+            chain: None,
+            owner,
+            client,
+            held: 0,
+            recover_at: None,
+            early: RangeSet::new(),
+        };
+        feed.enrol(clients);
+        feed
+    }
+
+    /// Counts it towards its client's share.
+    pub(super) fn enrol(&self, clients: &mut Clients) {
+        if self.stream.is_some() {
+            clients.change(&self.client, |usage| {
+                (usage.sequences, usage.held) = (usage.sequences + 1, usage.held + self.held)
+            });
+        }
+    }
+
+    pub(super) fn owner(&self) -> &Option<String> {
+        &self.owner
+    }
+
+    pub(super) fn status(&self, core: &Core, id: &str) -> SequenceStatus {
+        SequenceStatus {
+            id: id.to_owned(),
+            is_inbound: true,
+            client: Some(self.client.clone()).filter(|client| !client.is_empty()),
+            backlog: self
+                .stream
+                .and_then(|id| core.streams.get(id))
+                .map_or(0, |stream| stream.backlog()),
+            unsettled: self.held + self.early.len(),
+        }
+    }
+
+    fn set_held(&mut self, clients: &mut Clients, held: u64) {
+        if held != self.held {
+            clients.change(&self.client, |usage| usage.held = usage.held - self.held + held);
+            self.held = held;
+        }
     }
 
     pub(super) fn stream(&self) -> Option<u64> {
@@ -114,21 +172,30 @@ impl Feed {
         let header =
             incoming.catenation.as_ref().filter(|header| header.sequence == standing.sequence);
         if let (Some(header), None, Some(stream), true) =
-            (header, self.chain, self.stream, standing.may_join)
+            (header, self.chain, self.stream, standing.is_first && standing.keeps_order)
         {
-            let (chain, stream) = cx.chains.join(cx.core, &header.source, stream)?;
+            let (chain, stream) = cx.chains.join(cx.core, &source_of(incoming, header), stream)?;
             (self.chain, self.stream) = (Some(chain), Some(stream));
             self.recover_at = recovery_address(cx.core, incoming)
                 .map(|address| (address.to_owned(), incoming.version()));
         }
         let Some(chain) = self.chain.and_then(|id| cx.chains.chains.get(&id)) else {
-            return Ok(Passage::New);
+            let may_hold = if standing.is_next || !standing.keeps_order {
+                Ok(())
+            } else {
+                cx.clients.admit_held(cx.core, &self.client)
+            };
+            return Ok(may_hold.map_or_else(Passage::Refused, |()| Passage::New));
         };
         let in_turn = |passage| if standing.is_next { passage } else { Passage::Early };
-        let Some(header) = header.filter(|header| header.source == chain.source) else {
+        let Some(header) = header.filter(|header| source_of(incoming, header) == chain.source)
+        else {
             return Ok(in_turn(Passage::New));
         };
 
+        if !standing.is_next && !header.awaits_previous {
+            return Ok(Passage::Stranded);
+        }
         let is_taken = |mark: Mark| chain.last.is_some_and(|last| !mark.is_after(last));
         if is_taken(header.mark) {
             // The acknowledgement of a repeat must promise no more than the original's would.
@@ -169,7 +236,10 @@ impl Feed {
         }
         core.counters.accepted += 1;
         match self.chain {
-            None => drop(core.streams.hold(&mut core.ledger, stream, ahead, message)),
+            None => {
+                core.streams.hold(&mut core.ledger, stream, ahead, message);
+                self.set_held(cx.clients, self.held + 1);
+            }
             Some(chain) => {
                 core.streams.push(&mut core.ledger, stream, message);
                 cx.chains.advance(chain, incoming);
@@ -179,19 +249,22 @@ impl Feed {
     }
 
     /// Passes on `count` messages that are no longer behind a gap.
-    pub(super) fn release(&mut self, core: &mut Core, count: u64, received: &RangeSet) {
+    pub(super) fn release(&mut self, cx: &mut Context<'_>, count: u64, received: &RangeSet) {
         if !self.early.is_empty() {
             self.early = self.early.without(received);
         }
         // A chain holds nothing back on disk.
         if let (Some(stream), None) = (self.stream, self.chain) {
-            core.streams.release(&mut core.ledger, stream, count);
+            cx.core.streams.release(&mut cx.core.ledger, stream, count);
+            self.set_held(cx.clients, self.held.saturating_sub(count));
         }
     }
 
     /// No more messages will come. Any that are held become dead letters, if there is a `reason`.
     pub(super) fn close(&mut self, cx: &mut Context<'_>, reason: Option<&str>) -> Result<()> {
         let (core, Some(stream)) = (&mut *cx.core, self.stream.take()) else { return Ok(()) };
+        self.set_held(cx.clients, 0);
+        cx.clients.change(&self.client, |usage| usage.sequences -= 1);
         match (self.chain.take(), reason) {
             (Some(chain), _) => cx.chains.leave(core, chain),
             (None, _) if stream == crate::engine::streams::SHARED => {}
@@ -211,6 +284,13 @@ impl Feed {
             cx.callbacks.notify(cx.core, address, writer.finish());
         }
     }
+}
+
+/// A source belongs to its sender, so that nobody else can move its mark.
+fn source_of<'a>(incoming: &Incoming, header: &'a Catenation) -> Cow<'a, str> {
+    incoming.owner.as_ref().map_or(Cow::Borrowed(&header.source), |owner| {
+        format!("{owner:?} {}", header.source).into()
+    })
 }
 
 /// Gives a repeat the outcome that its original had, as far as that is known. Tells whether there is
@@ -314,7 +394,7 @@ impl Chains {
         let (Some(chain), Some(header)) = (self.chains.get_mut(&id), &incoming.catenation) else {
             return;
         };
-        if header.source == chain.source {
+        if source_of(incoming, header) == chain.source {
             chain.last = Some(header.mark);
             self.unsaved.insert(id);
             let next = self.take_early((id, header.mark));

@@ -10,8 +10,10 @@ use crate::dependency::{self, Dependency};
 use crate::engine::core::Core;
 use crate::engine::io::Incoming;
 use crate::error::Result;
-use crate::message::{Expects, Message, Origin, RELIABILITY_NAMESPACES, content_of};
-use crate::{Acknowledge, Protocol, Replies, Route};
+use crate::message::{
+    Expects, HOP_NAMESPACES, Message, Origin, RELIABILITY_NAMESPACES, content_of,
+};
+use crate::{Acknowledge, Replies, Route, security};
 
 /// Where in the inbound protocol a message stands.
 pub(super) struct Source {
@@ -40,6 +42,9 @@ fn compose(
     after: Vec<Dependency>,
 ) -> Result<Message, Fault> {
     core.admit_message()?;
+    if security::check_signature(&incoming.envelope, core.route.handles_security())? {
+        core.warn("a signed message is passed on with new addressing headers; the target may reject its signature".into());
+    }
     let (route, headers) = (&core.route, &incoming.addressing);
     let action = action(route, incoming);
     let expects = match &route.replies {
@@ -64,17 +69,12 @@ fn compose(
             addressing: headers.version,
             reply_to: endpoint(&headers.reply_to)?,
             fault_to: endpoint(&headers.fault_to)?,
-            peer: incoming.peer,
         }),
     };
-    // Only WS-Reliability needs a deadline, and it must be the same in every send.
-    let needed = (route.to.protocol == Protocol::WsReliability).then(|| {
-        source.expires.unwrap_or(route.expiry.map_or(Timestamp::MAX, |expiry| core.now + expiry))
-    });
 
     let id = headers.message_id.clone().unwrap_or_else(|| core.entropy.urn());
-    let mut message = Message::bare(id, action, content_of(&incoming.envelope), core.now);
-    message.label.deadline = source.deadline.or(needed);
+    let mut message = Message::bare(id, action, content_of(&incoming.envelope, route), core.now);
+    message.label.deadline = source.deadline.or(route.deadline(source.expires, core.now));
     message.label.expects = expects;
     message.label.origin = origin;
     message.label.after = after;
@@ -102,6 +102,12 @@ fn action(route: &Route, incoming: &Incoming) -> Option<String> {
     };
     let action = incoming.addressing.action.as_deref().or_else(by_element);
     action.or(incoming.envelope.http_action()).map(Into::into)
+}
+
+/// Checks `mustUnderstand` in a message that the route itself is the receiver of.
+pub(super) fn check_understood(route: &Route, incoming: &Incoming) -> Result<(), Fault> {
+    let security = route.handles_security().then_some(security::WSSE);
+    incoming.envelope.check_as_receiver(&Vec::from_iter(HOP_NAMESPACES.into_iter().chain(security)))
 }
 
 /// Refuses a message that relies on a reliability protocol other than the `spoken` ones. Taking it

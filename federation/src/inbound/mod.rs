@@ -3,6 +3,7 @@
 mod callbacks;
 mod caller;
 mod chains;
+mod clients;
 mod intake;
 mod plain;
 mod sessions;
@@ -13,17 +14,21 @@ use std::collections::BTreeSet;
 use std::fmt::Debug;
 
 use soapbridge_common::Timestamp;
+use soapbridge_soap::Fault;
 
 use self::callbacks::Callbacks;
 use self::caller::Caller;
-use self::chains::Chains;
+use self::chains::{Chains, Feed};
+use self::clients::Clients;
 use crate::Protocol;
+use crate::SequenceStatus;
 use crate::engine::core::Core;
 use crate::engine::io::{Came, ExchangeId, Incoming, RequestId};
 use crate::engine::ledger::{Ledger, Table};
 use crate::engine::streams::SHARED;
 use crate::error::Result;
 use crate::message::{HOP_NAMESPACES, Label, Outcome, Place};
+use crate::security::{Guard, WSSE};
 
 /// One protocol's inbound end.
 trait End: Debug + Send {
@@ -56,8 +61,11 @@ trait End: Debug + Send {
 
     fn session_count(&self) -> usize;
 
-    /// The streams that its open sequences or groups feed.
-    fn streams(&self) -> Vec<u64>;
+    /// Its open sequences or groups, each with its identifier on the wire.
+    fn feeds(&self) -> Vec<(&str, &Feed)>;
+
+    /// Closes the sequence or group `id`, or ends it `at_once`. Tells whether there is one.
+    fn end_sequence(&mut self, cx: &mut Context<'_>, id: &str, at_once: bool) -> Result<bool>;
 }
 
 /// What an end works with.
@@ -65,6 +73,7 @@ struct Context<'a> {
     core: &'a mut Core,
     callbacks: &'a mut Callbacks,
     chains: &'a mut Chains,
+    clients: &'a mut Clients,
 }
 
 /// A route's inbound side.
@@ -73,6 +82,8 @@ pub(crate) struct Entrance {
     end: Box<dyn End>,
     callbacks: Callbacks,
     chains: Chains,
+    clients: Clients,
+    guard: Guard,
 }
 
 impl Entrance {
@@ -92,7 +103,9 @@ impl Entrance {
         for &table in foreign {
             core.ledger.all_keys(table)?.into_iter().for_each(|key| core.ledger.delete(key));
         }
-        let fed = BTreeSet::from_iter(end.streams());
+        let mut clients = Clients::default();
+        end.feeds().iter().for_each(|(_, feed)| feed.enrol(&mut clients));
+        let fed = BTreeSet::from_iter(end.feeds().iter().filter_map(|(_, feed)| feed.stream()));
         let mut chains = Chains::open(core, &fed)?;
         let open = core.streams.iter().filter(|(id, stream)| *id != SHARED && !stream.has_ended);
         for id in open.map(|(id, _)| id).filter(|id| !fed.contains(id)).collect::<Vec<_>>() {
@@ -106,8 +119,13 @@ impl Entrance {
             )?;
         }
         let mut callbacks = Callbacks::open(core)?;
-        end.recover(&mut Context { core, callbacks: &mut callbacks, chains: &mut chains });
-        Ok(Self { end, callbacks, chains })
+        end.recover(&mut Context {
+            core,
+            callbacks: &mut callbacks,
+            chains: &mut chains,
+            clients: &mut clients,
+        });
+        Ok(Self { end, callbacks, chains, clients, guard: Guard::default() })
     }
 
     pub(crate) fn handle_request(
@@ -117,18 +135,70 @@ impl Entrance {
         mut incoming: Incoming,
     ) -> Result<()> {
         incoming.catenation.take_if(|_| !core.route.from.extensions);
+        let screened = self.screen(core, &mut incoming);
         let caller = Caller::new(core, Some(id), &incoming);
-        if let Err(fault) = incoming.envelope.check_as_intermediary(&HOP_NAMESPACES) {
+        if let Err(fault) = screened {
             caller.refuse(core, &fault);
             return Ok(());
         }
-        let mut cx = Context { core, callbacks: &mut self.callbacks, chains: &mut self.chains };
+        let mut cx = Context {
+            core,
+            callbacks: &mut self.callbacks,
+            chains: &mut self.chains,
+            clients: &mut self.clients,
+        };
         self.end.handle_request(&mut cx, caller, incoming)?;
         while let Some(early) = cx.chains.pop_ready() {
             let nobody = Caller::new(cx.core, None, &early);
             self.end.handle_request(&mut cx, nobody, early)?;
         }
         Ok(())
+    }
+
+    /// Finds out who sent `incoming`, and checks that nothing in it is beyond the route.
+    fn screen(&mut self, core: &mut Core, incoming: &mut Incoming) -> Result<(), Fault> {
+        let route = core.route.clone();
+        if let Some((scheme, users)) = &route.from.auth {
+            let user =
+                self.guard.check(*scheme, users, incoming, core.now).inspect_err(|fault| {
+                    core.warn(format!(
+                        "refused a request from {:?}; nothing was stored: {}",
+                        incoming.client(),
+                        fault.reason()
+                    ));
+                })?;
+            incoming.owner = Some(
+                incoming
+                    .owner
+                    .as_ref()
+                    .map_or(user.to_owned(), |owner| format!("{user} with {owner}")),
+            );
+        }
+        match route.handles_security() {
+            true => {
+                incoming.envelope.check_as_intermediary(&[&HOP_NAMESPACES[..], &[WSSE]].concat())
+            }
+            false => incoming.envelope.check_as_intermediary(&HOP_NAMESPACES),
+        }
+    }
+
+    pub(crate) fn sequences(&self, core: &Core) -> Vec<SequenceStatus> {
+        self.end.feeds().into_iter().map(|(id, feed)| feed.status(core, id)).collect()
+    }
+
+    pub(crate) fn end_sequence(
+        &mut self,
+        core: &mut Core,
+        id: &str,
+        at_once: bool,
+    ) -> Result<bool> {
+        let mut cx = Context {
+            core,
+            callbacks: &mut self.callbacks,
+            chains: &mut self.chains,
+            clients: &mut self.clients,
+        };
+        self.end.end_sequence(&mut cx, id, at_once)
     }
 
     pub(crate) fn handle_returned(
@@ -141,7 +211,12 @@ impl Entrance {
     }
 
     pub(crate) fn advance(&mut self, core: &mut Core) -> Result<()> {
-        let mut cx = Context { core, callbacks: &mut self.callbacks, chains: &mut self.chains };
+        let mut cx = Context {
+            core,
+            callbacks: &mut self.callbacks,
+            chains: &mut self.chains,
+            clients: &mut self.clients,
+        };
         while let Some((place, label, outcome)) = cx.core.outcomes.pop_front() {
             self.end.handle_outcome(&mut cx, place, label, outcome)?;
         }

@@ -9,6 +9,7 @@ use soapbridge_soap::addressing::EndpointReference;
 use soapbridge_soap::{Code, Fault};
 
 use super::callbacks::Parcel;
+use super::chains::Feed;
 use super::intake::{self, Source};
 use super::{Caller, Context, End, bury_unclaimed};
 use crate::engine::core::Core;
@@ -34,6 +35,8 @@ struct Seen {
     position: u64,
     /// Of the body, to tell a repeat from another message under the same identifier.
     checksum: u32,
+    /// Nobody else may learn the outcome.
+    owner: Option<String>,
     progress: Progress,
 }
 
@@ -57,15 +60,16 @@ impl End for Plain {
             caller.refuse(core, &fault);
             return Ok(());
         }
-        let checksum = crc32fast::hash(content_of(&incoming.envelope).body().trim().as_bytes());
+        let checksum =
+            crc32fast::hash(content_of(&incoming.envelope, &core.route).body().trim().as_bytes());
         if let Some(id) = &caller.message_id
             && let Some(seen) = core.recall::<Seen>(Topic::MessageId, id)?
         {
-            if seen.checksum == checksum {
+            if seen.checksum == checksum && seen.owner == incoming.owner {
                 core.counters.duplicates += 1;
                 self.answer(core, caller, seen.progress);
             } else {
-                let reason = "a message with this MessageID and another body was accepted before; \
+                let reason = "a message with this MessageID and another body or sender was accepted before; \
                               give each message a MessageID of its own";
                 caller.refuse(core, &Fault::new(Code::Sender, reason));
             }
@@ -90,7 +94,7 @@ impl End for Plain {
         } else {
             Progress::Done(Box::new(Outcome::Delivered))
         };
-        let seen = Seen { position: place.position, checksum, progress };
+        let seen = Seen { position: place.position, checksum, owner: incoming.owner, progress };
         if let Some(id) = &caller.message_id {
             // An outcome may take longer than an identifier is remembered, and sets the time anew.
             let until = if waits { Timestamp::MAX } else { core.now + core.route.from.remember };
@@ -127,11 +131,12 @@ impl End for Plain {
         let seen = core.recall::<Seen>(Topic::MessageId, &label.id)?;
         let seen =
             seen.filter(|seen| matches!(seen.progress, Progress::Awaited(at) if at == place));
-        if let Some(Seen { checksum, .. }) = seen {
+        if let Some(Seen { checksum, owner, .. }) = &seen {
             core.forget(Topic::MessageId, &label.id, Timestamp::MAX);
             let seen = Seen {
                 position: place.position,
-                checksum,
+                checksum: *checksum,
+                owner: owner.clone(),
                 progress: Progress::Done(Box::new(outcome.clone())),
             };
             core.remember(Topic::MessageId, &label.id, &seen, until);
@@ -179,8 +184,12 @@ impl End for Plain {
         0
     }
 
-    fn streams(&self) -> Vec<u64> {
+    fn feeds(&self) -> Vec<(&str, &Feed)> {
         Vec::new()
+    }
+
+    fn end_sequence(&mut self, _: &mut Context<'_>, _: &str, _: bool) -> Result<bool> {
+        Ok(false)
     }
 }
 

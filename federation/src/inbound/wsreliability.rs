@@ -5,7 +5,7 @@ use std::time::Duration;
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
 use soapbridge_common::{RangeSet, Timestamp, earliest};
-use soapbridge_soap::addressing::{self, EndpointReference};
+use soapbridge_soap::addressing::EndpointReference;
 use soapbridge_soap::{self as soap, Code, Fault, Packet, Writer};
 use wsreliability::{
     Closure, Dialect, FaultKind, NAMESPACES, PollRequest, Receipt, Receiver, Reply, ReplyPattern,
@@ -14,6 +14,7 @@ use wsreliability::{
 
 use super::callbacks::check_address;
 use super::chains::{Feed, Passage, REORDERING, Standing};
+use super::clients::Clients;
 use super::intake::{self, Source};
 use super::sessions::Sessions;
 use super::{Caller, Context, End, bury_unclaimed};
@@ -76,8 +77,17 @@ impl Groups {
             return Ok(());
         }
         let mut group = match self.take(core, &request.group_id)? {
+            Some(group) if *group.feed.owner() != caller.owner => {
+                defer(
+                    core,
+                    caller,
+                    &request,
+                    &Fault::new(Code::Sender, "the groupId is another sender's"),
+                );
+                return self.put_back(cx, group);
+            }
             Some(group) => group,
-            None => match self.start(core, &request) {
+            None => match self.start(core, cx.clients, incoming, &request) {
                 Ok(group) => group,
                 Err(fault) => {
                     defer(core, caller, &request, &fault);
@@ -140,10 +150,17 @@ impl Groups {
         Ok(())
     }
 
-    fn start(&mut self, core: &mut Core, request: &Request) -> Result<Box<Group>, Fault> {
+    fn start(
+        &mut self,
+        core: &mut Core,
+        clients: &mut Clients,
+        incoming: &Incoming,
+        request: &Request,
+    ) -> Result<Box<Group>, Fault> {
         let is_lone = request.sequence.is_none();
         let is_pooled = is_lone && core.route.from.pools_lone_messages;
         if is_pooled { core.admit_message() } else { core.admit_stream(self.0.len()) }?;
+        clients.admit_sequence(core, &incoming.client())?;
         let id = core.streams.new_id(&mut core.ledger);
         if !is_pooled {
             core.streams.edit(&mut core.ledger, id).is_lone = is_lone;
@@ -153,7 +170,7 @@ impl Groups {
         Ok(Box::new(Group {
             receiver: Receiver::new(request, core.now),
             id,
-            feed: Feed::new(if is_pooled { SHARED } else { id }),
+            feed: Feed::open(clients, if is_pooled { SHARED } else { id }, incoming),
             callback: None,
             waiting: Vec::new(),
         }))
@@ -205,7 +222,10 @@ impl Groups {
         let mut response = Response::new(poll.dialect, Vec::new());
         for reference in &poll.references {
             let open = self.0.find(&reference.group_id).and_then(|id| self.0.get(id));
-            let replies = |group: &Group| group.receiver.replies(&reference.numbers);
+            let replies = |group: &Group| match *group.feed.owner() == caller.owner {
+                true => group.receiver.replies(&reference.numbers),
+                false => Vec::new(),
+            };
             response.replies.extend(match open {
                 Some(group) => replies(group),
                 None => (core.recall(Topic::Group, &reference.group_id)?.as_ref())
@@ -250,8 +270,7 @@ impl End for Groups {
                 refuse(cx.core, caller, &request.fault(FaultKind::FeatureNotSupported, reason));
             }
             (Ok(None), Ok(Some(poll))) => {
-                let understood = [&NAMESPACES[..], &addressing::NAMESPACES].concat();
-                match envelope.check_as_receiver(&understood) {
+                match intake::check_understood(&cx.core.route, &incoming) {
                     Ok(()) => return self.handle_poll(cx, caller, poll),
                     Err(fault) => caller.refuse(cx.core, &fault),
                 }
@@ -313,8 +332,16 @@ impl End for Groups {
         self.0.save(ledger);
     }
 
-    fn streams(&self) -> Vec<u64> {
-        self.0.iter().filter_map(|group| group.feed.stream()).collect()
+    fn feeds(&self) -> Vec<(&str, &Feed)> {
+        self.0.iter().map(|group| (group.receiver.group_id(), &group.feed)).collect()
+    }
+
+    fn end_sequence(&mut self, cx: &mut Context<'_>, id: &str, _: bool) -> Result<bool> {
+        let Some(mut group) = self.0.find(id).and_then(|found| self.0.take(found)) else {
+            return Ok(false);
+        };
+        group.receiver.abort();
+        self.put_back(cx, group).map(|()| true)
     }
 
     fn recover(&self, cx: &mut Context<'_>) {
@@ -341,7 +368,8 @@ impl Group {
         let standing = Standing {
             sequence: &request.group_id,
             number,
-            may_join: request.guarantees.order && receiver.is_empty(),
+            keeps_order: request.guarantees.order,
+            is_first: receiver.is_empty(),
             is_next: receiver.released().next_missing(0) == number,
         };
         let passage = if message.is_some() {
@@ -349,9 +377,16 @@ impl Group {
         } else {
             Passage::New
         };
-        if let Passage::Early = passage {
-            receiver.handle_activity(cx.core.now);
-            return Ok(Ok(()));
+        match &passage {
+            Passage::Early => {
+                receiver.handle_activity(cx.core.now);
+                return Ok(Ok(()));
+            }
+            Passage::Refused(fault) => {
+                return Ok(Err(request.fault(FaultKind::MessageProcessingFailure, fault.reason())));
+            }
+            Passage::Stranded => receiver.abort(),
+            Passage::New | Passage::Repeat(_) => {}
         }
         let receipt = receiver.handle_request(request, cx.core.route.limits.held, cx.core.now);
         Ok(receipt.map(|receipt| match (receipt, message, self.feed.stream()) {
@@ -360,7 +395,7 @@ impl Group {
                     receiver.withhold(number);
                 }
                 let count = receiver.poll_release();
-                self.feed.release(cx.core, count, receiver.released());
+                self.feed.release(cx, count, receiver.released());
                 cx.core.streams.edit(&mut cx.core.ledger, stream).expires = receiver.expires();
             }
             _ => cx.core.counters.duplicates += 1,

@@ -22,6 +22,8 @@ use crate::error::Result;
 pub(super) enum Command {
     Request(Box<Incoming>, oneshot::Sender<Response<Bytes>>),
     Inspect(Box<dyn FnOnce(&mut Engine) + Send>),
+    /// Answered once all changes so far are on disk.
+    Confirm(oneshot::Sender<Response<Bytes>>),
     Stop(Stop),
 }
 
@@ -207,6 +209,11 @@ impl Driver {
                 life.requests += 1;
                 life.callers.insert(RequestId(life.requests), caller);
                 life.engine.handle_request(RequestId(life.requests), *incoming, life.now)?;
+            }
+            Command::Confirm(caller) => {
+                life.requests += 1;
+                life.callers.insert(RequestId(life.requests), caller);
+                life.engine.confirm(RequestId(life.requests));
             }
             Command::Inspect(inspect) => inspect(&mut life.engine),
             Command::Stop(stop) => {

@@ -6,7 +6,7 @@ use tokio::time::Instant;
 use super::driver::{Command, Stop};
 use crate::engine::Engine;
 use crate::error::{Error, Result};
-use crate::{DeadLetter, Status};
+use crate::{DeadLetter, SequenceStatus, Status};
 
 /// Watches and stops a running route. The route runs for as long as a handle or a service of it
 /// exists.
@@ -29,6 +29,59 @@ impl Handle {
     /// The route's dead letters, oldest first.
     pub async fn dead_letters(&self) -> Result<Vec<DeadLetter>> {
         self.inspect(|engine| engine.dead_letters()).await
+    }
+
+    /// Puts the message of the dead letter `id` back on its way, behind what is waiting. It gets a new
+    /// deadline, and its sender hears nothing more.
+    pub async fn replay(&self, id: &str) -> Result<()> {
+        let id = id.to_owned();
+        self.change(move |engine| engine.clear_dead_letter(&id, true)).await
+    }
+
+    /// Deletes the dead letter `id` for good.
+    pub async fn purge(&self, id: &str) -> Result<()> {
+        let id = id.to_owned();
+        self.change(move |engine| engine.clear_dead_letter(&id, false)).await
+    }
+
+    /// Stops or resumes all sending to the target. Messages are still accepted, and a pause outlasts
+    /// a restart.
+    pub async fn set_paused(&self, is_paused: bool) -> Result<()> {
+        self.change(move |engine| {
+            engine.set_paused(is_paused);
+            Ok(())
+        })
+        .await
+    }
+
+    /// The open sequences and groups at both ends.
+    pub async fn sequences(&self) -> Result<Vec<SequenceStatus>> {
+        self.inspect(|engine| Ok(engine.sequences())).await
+    }
+
+    /// Lets the sequence or group `id` take no new messages. An outbound one ends once those that it
+    /// has are acknowledged, and the rest go in a new one.
+    pub async fn close_sequence(&self, id: &str) -> Result<()> {
+        let id = id.to_owned();
+        self.change(move |engine| engine.end_sequence(&id, false)).await
+    }
+
+    /// Ends the sequence or group `id` at once. What an inbound one holds behind a gap becomes dead
+    /// letters. What an outbound one has not had acknowledged goes in a new one, and may arrive twice.
+    pub async fn terminate_sequence(&self, id: &str) -> Result<()> {
+        let id = id.to_owned();
+        self.change(move |engine| engine.end_sequence(&id, true)).await
+    }
+
+    /// Makes a change, and waits until it is on disk.
+    async fn change(
+        &self,
+        change: impl FnOnce(&mut Engine) -> Result<()> + Send + 'static,
+    ) -> Result<()> {
+        self.inspect(change).await?;
+        let (sender, confirmed) = oneshot::channel();
+        self.commands.send(Command::Confirm(sender)).map_err(|_| Error::Stopped)?;
+        confirmed.await.map(drop).map_err(|_| Error::Stopped)
     }
 
     /// Refuses new messages, goes on delivering for up to `timeout`, and stops the route. It stops

@@ -3,6 +3,7 @@
 mod driver;
 mod handle;
 mod opened;
+mod reader;
 mod server;
 mod service;
 mod transport;

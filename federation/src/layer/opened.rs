@@ -6,6 +6,7 @@ use soapbridge_storage::Store;
 use tokio::sync::{Semaphore, mpsc, watch};
 
 use super::driver::{Command, Driver};
+use super::reader::Reader;
 use super::transport::Transport;
 use super::{Handle, Reliable};
 use crate::Route;
@@ -17,6 +18,7 @@ use crate::error::{Error, Result};
 pub(super) struct Opened {
     route: Arc<Route>,
     handle: Handle,
+    reader: Arc<Reader>,
     slots: Arc<Semaphore>,
     has_room: watch::Receiver<bool>,
     idle: Mutex<Option<Idle>>,
@@ -43,6 +45,7 @@ impl Opened {
             slots: Arc::new(Semaphore::new(route.limits.requests.clamp(1, Semaphore::MAX_PERMITS))),
             idle: Mutex::new(Some(Idle { engine, store, commands, has_room: room_sender, claim })),
             handle: Handle { commands: sender },
+            reader: Arc::new(Reader::new(route.limits)),
             has_room,
             route,
         })
@@ -74,7 +77,7 @@ impl Opened {
             });
         }
         let has_room = waits_for_room.then(|| self.has_room.clone());
-        Reliable::new(self.handle.clone(), self.route.limits.message, self.slots.clone(), has_room)
+        Reliable::new(self.handle.clone(), self.reader.clone(), self.slots.clone(), has_room)
     }
 
     pub(super) fn handle(&self) -> Handle {

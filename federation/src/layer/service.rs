@@ -6,19 +6,18 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
-use http::header::ALLOW;
-use http::{HeaderValue, Method, Request, Response, StatusCode};
+use http::{Request, Response};
 use http_body::Body;
 use http_body_util::Full;
-use soapbridge_soap::{self as soap, Code, Fault};
+use soapbridge_soap::Fault;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot, watch};
 use tokio_util::sync::ReusableBoxFuture;
 use tower::{BoxError, Service};
 
 use super::Handle;
 use super::driver::Command;
-use super::transport::{BoxFuture, read_body};
-use crate::engine::Incoming;
+use super::reader::Reader;
+use super::transport::BoxFuture;
 use crate::engine::io::fault_response;
 
 /// The address that a request came from. As an extension of the request, it lets the route call
@@ -47,7 +46,7 @@ impl Peer {
 /// `wsa:MessageID` or sequence number.
 pub struct Reliable {
     handle: Handle,
-    limits: soap::Limits,
+    reader: Arc<Reader>,
     slots: Arc<Semaphore>,
     /// Set if a full backlog makes the service wait, and not refuse.
     has_room: Option<watch::Receiver<bool>>,
@@ -58,11 +57,11 @@ pub struct Reliable {
 impl Reliable {
     pub(super) fn new(
         handle: Handle,
-        limits: soap::Limits,
+        reader: Arc<Reader>,
         slots: Arc<Semaphore>,
         has_room: Option<watch::Receiver<bool>>,
     ) -> Self {
-        Self { handle, limits, slots, has_room, slot: None, waiting: None }
+        Self { handle, reader, slots, has_room, slot: None, waiting: None }
     }
 
     /// A handle on the route.
@@ -71,7 +70,7 @@ impl Reliable {
     }
 
     pub(super) fn size_limit(&self) -> usize {
-        self.limits.message_size
+        self.reader.limits.message.message_size
     }
 
     pub(super) fn poll_slot(&mut self, cx: &mut Context<'_>) -> Poll<()> {
@@ -97,16 +96,16 @@ impl Reliable {
         B::Data: Send,
         B::Error: Into<BoxError>,
     {
-        let (handle, limits, slots, slot) =
-            (self.handle.clone(), self.limits, self.slots.clone(), self.slot.take());
+        let (handle, reader, slots, slot) =
+            (self.handle.clone(), self.reader.clone(), self.slots.clone(), self.slot.take());
         Box::pin(async move {
             // A caller that skipped `poll_ready` waits here instead.
             let _slot = match slot {
                 Some(slot) => Some(slot),
                 None => wait_for_slot(slots, None).await,
             };
-            let incoming = match read(request, &limits).await {
-                Ok(incoming) => incoming,
+            let (incoming, _share) = match reader.read(request).await {
+                Ok(read) => read,
                 Err(refusal) => return *refusal,
             };
             let (version, (caller, response)) = (incoming.version(), oneshot::channel());
@@ -131,33 +130,6 @@ async fn wait_for_slot(
     slots.acquire_owned().await.ok()
 }
 
-async fn read<B>(
-    request: Request<B>,
-    limits: &soap::Limits,
-) -> Result<Incoming, Box<Response<Bytes>>>
-where
-    B: Body,
-    B::Error: Into<BoxError>,
-{
-    let (head, body) = request.into_parts();
-    let refuse =
-        |fault: Fault| Box::new(fault_response(&fault, soap::Version::guess(&head.headers)));
-    if head.method != Method::POST {
-        let fault = Fault::new(Code::Sender, "this is a SOAP endpoint; POST an envelope to it");
-        let mut response = refuse(fault.with_status(StatusCode::METHOD_NOT_ALLOWED));
-        response.headers_mut().insert(ALLOW, HeaderValue::from_static("POST"));
-        return Err(response);
-    }
-    match read_body(body, limits.message_size).await {
-        Ok(Some(body)) => Incoming::read(&head, body, limits),
-        Ok(None) => Err(refuse(soap::Error::TooLarge(limits.message_size).to_fault())),
-        Err(error) => {
-            let fault = Fault::new(Code::Sender, format!("the request broke off: {error}"));
-            Err(refuse(fault.with_status(StatusCode::REQUEST_TIMEOUT)))
-        }
-    }
-}
-
 impl<B> Service<Request<B>> for Reliable
 where
     B: Body + Send + 'static,
@@ -180,7 +152,12 @@ where
 /// Readiness does not pass to the clone.
 impl Clone for Reliable {
     fn clone(&self) -> Self {
-        Self::new(self.handle.clone(), self.limits, self.slots.clone(), self.has_room.clone())
+        Self::new(
+            self.handle.clone(),
+            self.reader.clone(),
+            self.slots.clone(),
+            self.has_room.clone(),
+        )
     }
 }
 

@@ -359,10 +359,12 @@ fn is_passing(fault: &Fault, status: StatusCode) -> bool {
             .subcodes()
             .iter()
             .any(|code| matches!(code.name(), "EndpointUnavailable" | "ServerTooBusy"))
+ // A wrong password is the route's fault, and would turn every message into a dead letter.
+ || fault.subcodes().iter().any(|code| code.namespace() == crate::security::WSSE)
 }
 
 fn reply(core: &mut Core, envelope: &Envelope, headers: Headers, request: Option<&Label>) -> Reply {
-    let content = content_of(envelope);
+    let content = content_of(envelope, &core.route);
     // A fault's action often belongs to a protocol or version that the caller does not speak.
     let is_generic = |action: &String| content.is_fault() && action.ends_with("/fault");
     let stated = headers.action.or_else(|| envelope.http_action().map(Into::into));

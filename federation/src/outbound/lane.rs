@@ -58,6 +58,21 @@ impl Lane {
         Ok(true)
     }
 
+    /// Has the leg end in good order, or drops it `at_once`. Its messages go on in the next.
+    pub(super) fn end_leg(&mut self, core: &mut Core, at_once: bool) {
+        match self.leg.take_if(|_| at_once) {
+            None => self.leg.iter_mut().for_each(|leg| leg.link.finish()),
+            Some(leg) => {
+                let mut ending = Ending::default();
+                ending.problem = Some("an operator ended it".into());
+                ending.possible_repeats =
+                    leg.entries.values().filter(|entry| entry.sends > 0).count() as u64;
+                self.generation += 1;
+                report(core, ending);
+            }
+        }
+    }
+
     /// Gives up the messages at the head of the stream whose deadline has passed, so that they
     /// become dead letters in time even while the target is down.
     fn expire(&mut self, core: &mut Core, id: u64) -> Result<()> {

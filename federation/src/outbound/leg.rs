@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{HeaderName, HeaderValue, Request};
+use http::header::AUTHORIZATION;
+use http::{HeaderName, HeaderValue, Request, Uri};
 use serde::{Deserialize, Serialize};
 use soapbridge_common::{Ending, Event, RangeSet, Timestamp, earliest};
 use soapbridge_soap::{self as soap, Code, Fault, Writer};
 
 use super::link::{self, Link, LinkState, Transmit};
-use crate::Protocol;
 use crate::dependency::{self, Progress};
 use crate::engine::core::Core;
 use crate::engine::io::After;
@@ -19,6 +19,7 @@ use crate::engine::streams::{Stream, label_at, message_at};
 use crate::error::Result;
 use crate::extensions::Catenation;
 use crate::message::{Expects, Label, Message, Outcome, Place, Reply};
+use crate::{AuthScheme, Protocol, security};
 
 #[derive(Debug)]
 pub(super) struct Leg {
@@ -304,13 +305,13 @@ impl Leg {
     pub(super) fn poll_outgoing(&mut self, core: &mut Core) -> Result<Option<Outgoing>> {
         while let Some(transmit) = self.link.poll_transmit(core.now) {
             let Transmit::Message(number) = transmit else {
-                let Some(packet) = self.link.write_control(core, &transmit, self.soap) else {
+                let Some(writer) = self.link.write_control(core, &transmit, self.soap) else {
                     continue;
                 };
                 // These are safe to repeat, so one that hangs is soon given up.
                 let patience = CONTROL_TIMEOUT.saturating_mul(1 << self.control_failures.min(8));
                 return Ok(Some(Outgoing {
-                    request: packet.into_request(core.route.to.url.clone()),
+                    request: seal(core, writer, core.route.to.url.clone()),
                     after: After::ThisTurn,
                     timeout: patience.min(core.route.to.timeout),
                     subject: None,
@@ -345,12 +346,13 @@ impl Leg {
             header.write(&mut writer);
         }
 
-        let to = &core.route.to;
+        let route = core.route.clone();
+        let to = &route.to;
         let uri = match to.url.host() {
             Some(_) => to.url.clone(),
             None => message.path.parse().unwrap_or_default(),
         };
-        let mut request = writer.finish().into_request(uri);
+        let mut request = seal(core, writer, uri);
         for (name, value) in &message.http_headers {
             if let (Ok(name), Ok(value)) =
                 (HeaderName::try_from(name), HeaderValue::try_from(value))
@@ -386,6 +388,19 @@ impl Leg {
             is_idle.then(|| self.last_assigned + core.route.to.idle).filter(|&at| at > core.now),
         ])
     }
+}
+
+/// Adds the route's credentials, which are fresh in every request.
+fn seal(core: &mut Core, mut writer: Writer<'_>, uri: Uri) -> Request<Bytes> {
+    let to = &core.route.to;
+    if to.token().is_some() || to.timestamp {
+        security::write_header(&mut writer, to.token(), core.now, &mut core.entropy);
+    }
+    let mut request = writer.finish().into_request(uri);
+    if let Some((AuthScheme::Basic, user)) = &to.auth {
+        request.headers_mut().insert(AUTHORIZATION, user.to_basic());
+    }
+    request
 }
 
 /// Any other target is asked for a reply again and again, and the wait can end only with an answer.

@@ -81,7 +81,7 @@ pub(super) trait Link: Debug + Send {
         core: &mut Core,
         transmit: &Transmit,
         soap: soap::Version,
-    ) -> Option<Packet>;
+    ) -> Option<Writer<'static>>;
 
     /// The identifiers by which the target's calls refer to it.
     fn names(&self) -> Vec<&str>;

@@ -22,6 +22,7 @@ use self::lane::Lane;
 use self::leg::Leg;
 use self::link::Transmit;
 
+use crate::SequenceStatus;
 use crate::engine::core::Core;
 use crate::engine::io::{After, Came, ExchangeId, Incoming, Output, RequestId, empty_response};
 use crate::engine::ledger::{Ledger, Table};
@@ -248,7 +249,8 @@ impl Exit {
     }
 
     fn has_capacity(&self, core: &Core) -> bool {
-        self.flights.len() < core.route.to.connections
+        !core.streams.is_paused()
+            && self.flights.len() < core.route.to.connections
             && self.bytes_under_way < MOST_BYTES_UNDER_WAY
     }
 
@@ -278,6 +280,37 @@ impl Exit {
     /// Whether nothing is under way, and no leg that should end is left.
     pub(crate) fn is_quiet(&self) -> bool {
         self.flights.is_empty() && (!self.is_ending || self.leg_count() == 0)
+    }
+
+    /// When the target is next tried; now if that is happening.
+    pub(crate) fn next_retry(&self, core: &Core) -> Option<Timestamp> {
+        let attempts = self.lanes.values().filter_map(|lane| lane.poll_timeout(core, true));
+        if self.flights.is_empty() {
+            attempts.min().filter(|_| !core.streams.is_paused())
+        } else {
+            Some(core.now)
+        }
+    }
+
+    pub(crate) fn sequences(&self, core: &Core) -> Vec<SequenceStatus> {
+        let status = |leg: &Leg| {
+            Some(SequenceStatus {
+                id: leg.link.id().filter(|id| !id.is_empty())?.to_owned(),
+                is_inbound: false,
+                client: None,
+                backlog: core.streams.get(leg.stream).map_or(0, |stream| stream.backlog()),
+                unsettled: leg.entries.len() as u64,
+            })
+        };
+        self.lanes.values().filter_map(|lane| status(lane.leg.as_ref()?)).collect()
+    }
+
+    /// Ends the sequence or group `id` in good order, or drops it `at_once`. Tells whether there is one.
+    pub(crate) fn end_sequence(&mut self, core: &mut Core, id: &str, at_once: bool) -> bool {
+        let Some(&stream) = self.names.get(id) else { return false };
+        self.lanes.entry(stream).and_modify(|lane| lane.end_leg(core, at_once));
+        self.stirred.insert(stream);
+        true
     }
 
     pub(crate) fn is_stuck(&self) -> bool {

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use soapbridge_common::{Ending, Event, Pace, RangeSet, Timestamp, Window};
-use soapbridge_soap::{self as soap, Envelope, Packet, Writer};
+use soapbridge_soap::{self as soap, Envelope, Writer};
 
 use super::link::{self, Heard, Link, LinkState, Transmit, Verdict};
 use crate::Route;
@@ -103,7 +103,12 @@ impl Link for PlainLink {
         link::addressing(route, message).write(writer, false);
     }
 
-    fn write_control(&mut self, _: &mut Core, _: &Transmit, _: soap::Version) -> Option<Packet> {
+    fn write_control(
+        &mut self,
+        _: &mut Core,
+        _: &Transmit,
+        _: soap::Version,
+    ) -> Option<Writer<'static>> {
         None
     }
 

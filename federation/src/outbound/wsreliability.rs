@@ -1,7 +1,7 @@
 //! WS-Reliability out.
 
 use soapbridge_common::{Event, RangeSet, Timestamp};
-use soapbridge_soap::{self as soap, Envelope, Packet, Writer};
+use soapbridge_soap::{self as soap, Envelope, Writer};
 use wsreliability::{Guarantees, Response, Sender, SenderConfig, SenderState};
 
 use super::link::{self, Heard, Link, LinkState, Transmit, Verdict};
@@ -167,10 +167,15 @@ impl Link for GroupLink {
         self.0.request(number, expiry(&message.label)).write(writer);
     }
 
-    fn write_control(&mut self, _: &mut Core, _: &Transmit, soap: soap::Version) -> Option<Packet> {
+    fn write_control(
+        &mut self,
+        _: &mut Core,
+        _: &Transmit,
+        soap: soap::Version,
+    ) -> Option<Writer<'static>> {
         let mut writer = Writer::new(soap, String::new());
         self.0.poll_request().write(&mut writer);
-        Some(writer.finish())
+        Some(writer)
     }
 
     fn names(&self) -> Vec<&str> {

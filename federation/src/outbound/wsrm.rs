@@ -278,7 +278,7 @@ impl Link for SequenceLink {
         core: &mut Core,
         transmit: &Transmit,
         soap: soap::Version,
-    ) -> Option<Packet> {
+    ) -> Option<Writer<'static>> {
         let transmit = to_wsrm(transmit)?;
         let (version, addressing) =
             (self.source.version(), core.route.to.addressing.unwrap_or_default());
@@ -320,7 +320,7 @@ impl Link for SequenceLink {
         let mut writer = Writer::new(soap, body);
         headers.write(&mut writer, true);
         match transmit {
-            wsrm::Transmit::Create(..) | wsrm::Transmit::Poll => return Some(writer.finish()),
+            wsrm::Transmit::Create(..) | wsrm::Transmit::Poll => return Some(writer),
             wsrm::Transmit::LastMessage(number) => {
                 self.source.sequence(number).last().write(&mut writer, version)
             }
@@ -330,7 +330,7 @@ impl Link for SequenceLink {
             _ => {}
         }
         self.acknowledge_replies(&mut writer);
-        Some(writer.finish())
+        Some(writer)
     }
 
     fn names(&self) -> Vec<&str> {

@@ -17,6 +17,7 @@ use crate::engine::io::Incoming;
 use crate::engine::memos::Topic;
 use crate::error::Result;
 use crate::inbound::callbacks::check_address;
+use crate::inbound::chains::Feed;
 use crate::inbound::{Caller, Context};
 use crate::{Acknowledge, Assurance, Route};
 
@@ -25,9 +26,14 @@ use crate::{Acknowledge, Assurance, Route};
 struct Ended {
     acknowledged: RangeSet,
     offer: Option<String>,
+    owner: Option<String>,
 }
 
 impl Ended {
+    fn recall(core: &Core, caller: &Caller, id: &str) -> Result<Option<Self>> {
+        Ok(core.recall::<Self>(Topic::Sequence, id)?.filter(|ended| ended.owner == caller.owner))
+    }
+
     fn acknowledgement(&self, id: &str) -> Acknowledgement {
         let mut acknowledgement = Acknowledgement::new(id, self.acknowledged.clone());
         acknowledgement.is_final = true;
@@ -48,7 +54,7 @@ impl Wsrm {
         let allowed = reply_to.map_or(Ok(()), |to| check_address(&cx.core.route, to, caller.peer));
         match (body, allowed) {
             (Body::Create(create), allowed) => {
-                match allowed.and_then(|()| self.create(cx.core, incoming, version, create)) {
+                match allowed.and_then(|()| self.create(cx, incoming, version, create)) {
                     Ok(created) => {
                         respond_with_body(cx, caller, version, &Body::Created(created), None)
                     }
@@ -82,11 +88,12 @@ impl Wsrm {
 
     fn create(
         &mut self,
-        core: &mut Core,
+        cx: &mut Context<'_>,
         incoming: &Incoming,
         version: Version,
         create: Create,
     ) -> Result<Created, Fault> {
+        let core = &mut *cx.core;
         if create.acks_to.is_none() {
             return Err(Fault::new(Code::Sender, "AcksTo must not be the none address"));
         }
@@ -107,14 +114,20 @@ impl Wsrm {
         let offer = create.offer.as_ref().map(|offer| offer.id.as_str());
         if let Some(known) = offer.and_then(|offer| self.0.get(self.0.find(offer)?)) {
             // A source repeats its request until it has the response, and sends nothing before.
-            let is_repeat =
-                known.replies.offer() == offer && known.destination.version() == version;
+            let is_repeat = known.replies.offer() == offer
+                && known.destination.version() == version
+                && *known.feed.owner() == incoming.owner;
             return match is_repeat && !known.destination.has_received(1) {
                 true => Ok(grant(known)),
                 false => Err(Fault::new(Code::Sender, "the offered identifier is in use")),
             };
         }
+        let poller = self.0.find(create.acks_to.address()).and_then(|id| self.0.get(id));
+        if poller.is_some_and(|known| *known.feed.owner() != incoming.owner) {
+            return Err(Fault::new(Code::Sender, "the polling address is in use"));
+        }
         core.admit_stream(self.0.len())?;
+        cx.clients.admit_sequence(core, &incoming.client())?;
         let id = core.streams.new_id(&mut core.ledger);
         let destination = Destination::new(
             core.entropy.urn(),
@@ -124,7 +137,8 @@ impl Wsrm {
             core.now,
         );
         core.streams.edit(&mut core.ledger, id).expires = destination.expires();
-        let session = Session::new(id, destination, incoming, &create);
+        let session =
+            Session::new(id, Feed::open(cx.clients, id, incoming), destination, incoming, &create);
         let created = grant(&session);
         for name in session.names() {
             // A polling address may serve one sequence after another, but no name of a sequence may.
@@ -148,14 +162,14 @@ impl Wsrm {
         request: &Shutdown,
         wants: Wants,
     ) -> Result<()> {
-        if let Some(mut session) = self.take(cx.core, &request.id, version) {
+        if let Some(mut session) = self.take(cx.core, &caller, &request.id, version) {
             session.destination.handle_close(request.last);
             session.release(cx)?;
             session.wait(cx.core, caller, wants);
             return self.put_back(cx, session);
         }
         let core = &mut *cx.core;
-        match core.recall::<Ended>(Topic::Sequence, &request.id)? {
+        match Ended::recall(core, &caller, &request.id)? {
             Some(ended) if wants == Wants::Terminate => {
                 confirm_termination(
                     cx,
@@ -166,7 +180,13 @@ impl Wsrm {
                 );
             }
             // Some sources close or terminate the sequence that they offered, which ends with theirs.
-            None if self.0.find(&request.id).is_some() => {
+            None if self.0.find(&request.id).and_then(|id| self.0.get(id)).is_some_and(
+                |session| {
+                    session.replies.offer() == Some(&request.id)
+                        && *session.feed.owner() == caller.owner
+                },
+            ) =>
+            {
                 caller.respond_empty(core, StatusCode::ACCEPTED)
             }
             _ => return refuse_unknown(core, caller, version, &request.id),
@@ -200,7 +220,11 @@ impl Wsrm {
         session.replies.discard(core, session.id, cause)?;
 
         let acknowledged = session.destination.acknowledgement().ranges;
-        let ended = Ended { acknowledged, offer: session.replies.offer().map(Into::into) };
+        let ended = Ended {
+            acknowledged,
+            offer: session.replies.offer().map(Into::into),
+            owner: session.feed.owner().clone(),
+        };
         let fault = wsrm::Fault::about(
             &id,
             FaultKind::SequenceTerminated,
@@ -256,8 +280,7 @@ pub(super) fn refuse_unknown(
     version: Version,
     id: &str,
 ) -> Result<()> {
-    let ended =
-        core.recall::<Ended>(Topic::Sequence, id)?.filter(|ended| !ended.acknowledged.is_empty());
+    let ended = Ended::recall(core, &caller, id)?.filter(|ended| !ended.acknowledged.is_empty());
     let acknowledgement = ended.map(|ended| ended.acknowledgement(id));
     refuse(core, caller, version, &wsrm::Fault::unknown_sequence(id), acknowledgement);
     Ok(())

@@ -7,11 +7,12 @@ mod session;
 use http::StatusCode;
 use soapbridge_common::Timestamp;
 use soapbridge_soap::xml::Excerpt;
-use soapbridge_soap::{Code, Fault, addressing};
+use soapbridge_soap::{Code, Fault};
 use wsrm::make_connection::{self, Selection};
 use wsrm::{Acknowledgement, Body, FaultKind, Headers, Sequence, Version};
 
 use self::session::{Session, Wants};
+use super::chains::Feed;
 use super::intake;
 use super::sessions::Sessions;
 use super::{Caller, Context, End, bury_unclaimed};
@@ -35,10 +36,19 @@ impl Wsrm {
         Ok(Self(sessions))
     }
 
-    /// Takes out the session whose inbound sequence is `id`, and notes that its source is alive.
-    fn take(&mut self, core: &Core, id: &str, version: Version) -> Option<Box<Session>> {
+    /// Takes out the session whose inbound sequence is `id`, and notes that its source is alive. To
+    /// anyone but its owner, a sequence does not exist.
+    fn take(
+        &mut self,
+        core: &Core,
+        caller: &Caller,
+        id: &str,
+        version: Version,
+    ) -> Option<Box<Session>> {
         let is_it = |session: &Session| {
-            session.destination.id() == id && session.destination.version() == version
+            session.destination.id() == id
+                && session.destination.version() == version
+                && *session.feed.owner() == caller.owner
         };
         let found = self.0.find(id).filter(|&found| self.0.get(found).is_some_and(is_it))?;
         let mut session = self.0.take(found)?;
@@ -69,7 +79,7 @@ impl Wsrm {
         version: Version,
         header: &Sequence,
     ) -> Result<()> {
-        let Some(mut session) = self.take(cx.core, &header.id, version) else {
+        let Some(mut session) = self.take(cx.core, &caller, &header.id, version) else {
             return lifecycle::refuse_unknown(cx.core, caller, version, &header.id);
         };
         let is_marker = incoming.action().and_then(Version::message_name) == Some("LastMessage")
@@ -111,9 +121,12 @@ impl Wsrm {
     fn handle_acknowledgement(
         &mut self,
         cx: &mut Context<'_>,
+        caller: &Caller,
         header: &Acknowledgement,
     ) -> Result<Option<wsrm::Fault>> {
-        let is_it = |session: &Session| session.replies.offer() == Some(&header.id);
+        let is_it = |session: &Session| {
+            session.replies.offer() == Some(&header.id) && *session.feed.owner() == caller.owner
+        };
         let found = self.0.find(&header.id).filter(|&id| self.0.get(id).is_some_and(is_it));
         let Some(mut session) = found.and_then(|id| self.0.take(id)) else {
             return Ok(Some(wsrm::Fault::unknown_sequence(&header.id)));
@@ -132,7 +145,7 @@ impl Wsrm {
         version: Version,
         id: &str,
     ) -> Result<()> {
-        let Some(mut session) = self.take(cx.core, id, version) else {
+        let Some(mut session) = self.take(cx.core, &caller, id, version) else {
             return lifecycle::refuse_unknown(cx.core, caller, version, id);
         };
         session.wait(cx.core, caller, Wants::Acknowledgement);
@@ -147,7 +160,10 @@ impl Wsrm {
     ) -> Result<()> {
         let mut names = selection.address.iter().chain(&selection.sequence);
         let first = names.next().and_then(|name| self.0.find(name));
-        let found = first.filter(|&id| names.all(|name| self.0.find(name) == Some(id)));
+        let is_own =
+            |id| self.0.get(id).is_some_and(|session| *session.feed.owner() == caller.owner);
+        let found =
+            first.filter(|&id| is_own(id) && names.all(|name| self.0.find(name) == Some(id)));
         let Some(mut session) = found.and_then(|id| self.0.take(id)) else {
             caller.respond_empty(cx.core, StatusCode::ACCEPTED);
             return Ok(());
@@ -184,8 +200,7 @@ impl Wsrm {
             );
             return Ok(());
         }
-        let understood = [&SPOKEN[..], &addressing::NAMESPACES].concat();
-        match envelope.check_as_receiver(&understood).and(read) {
+        match intake::check_understood(&cx.core.route, incoming).and(read) {
             Err(fault) => {
                 let is_about_polling = fault
                     .subcodes()
@@ -207,7 +222,7 @@ impl Wsrm {
                     (None, Some(fault), _) => refuse(cx.core, caller, version, &fault, None),
                     (None, None, fault) => {
                         if let Some(fault) = fault {
-                            self.handle_fault(cx, &fault)?;
+                            self.handle_fault(cx, &caller, &fault)?;
                         }
                         caller.respond_empty(cx.core, StatusCode::ACCEPTED);
                     }
@@ -218,13 +233,18 @@ impl Wsrm {
     }
 
     /// A source reports that it has given its sequence up.
-    fn handle_fault(&mut self, cx: &mut Context<'_>, fault: &wsrm::Fault) -> Result<()> {
+    fn handle_fault(
+        &mut self,
+        cx: &mut Context<'_>,
+        caller: &Caller,
+        fault: &wsrm::Fault,
+    ) -> Result<()> {
         let is_fatal =
             matches!(fault.kind(), FaultKind::SequenceTerminated | FaultKind::UnknownSequence);
         let id = fault.id().filter(|_| is_fatal).unwrap_or_default();
         match self
-            .take(cx.core, id, Version::V1_1)
-            .or_else(|| self.take(cx.core, id, Version::V1_0))
+            .take(cx.core, caller, id, Version::V1_1)
+            .or_else(|| self.take(cx.core, caller, id, Version::V1_0))
         {
             Some(session) => self.end(cx, *session, Some(&format!("its source sent {fault}"))),
             None => Ok(()),
@@ -249,7 +269,7 @@ impl End for Wsrm {
         };
         let mut ack_fault = None;
         for acknowledgement in &headers.acknowledgements {
-            ack_fault = self.handle_acknowledgement(cx, acknowledgement)?.or(ack_fault);
+            ack_fault = self.handle_acknowledgement(cx, &caller, acknowledgement)?.or(ack_fault);
         }
         let payload = incoming.envelope.payload();
         let is_protocol = payload.is_some_and(|body| SPOKEN.contains(&body.namespace()));
@@ -302,8 +322,20 @@ impl End for Wsrm {
         self.0.save(ledger);
     }
 
-    fn streams(&self) -> Vec<u64> {
-        self.0.iter().filter_map(|session| session.feed.stream()).collect()
+    fn feeds(&self) -> Vec<(&str, &Feed)> {
+        self.0.iter().map(|session| (session.destination.id(), &session.feed)).collect()
+    }
+
+    fn end_sequence(&mut self, cx: &mut Context<'_>, id: &str, at_once: bool) -> Result<bool> {
+        let Some(mut session) = self.0.find(id).and_then(|found| self.0.take(found)) else {
+            return Ok(false);
+        };
+        if at_once || session.destination.version() == Version::V1_0 {
+            return self.end(cx, *session, Some("an operator ended it")).map(|()| true);
+        }
+        session.destination.handle_close(None);
+        session.release(cx)?;
+        self.put_back(cx, session).map(|()| true)
     }
 
     fn recover(&self, cx: &mut Context<'_>) {
@@ -330,7 +362,8 @@ fn refuse(
     if let Some(acknowledgement) = acknowledgement {
         acknowledgement.write(&mut writer, version);
     }
-    caller.respond(core, finish_fault(writer, &body));
+    let response = finish_fault(core.stamp(writer), &body);
+    caller.respond(core, response);
 }
 
 fn unexpected(body: &Body) -> Fault {

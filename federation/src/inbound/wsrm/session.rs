@@ -9,7 +9,8 @@ use soapbridge_soap::addressing::{self, EndpointReference};
 use soapbridge_soap::{self as soap, Fault, Packet, Writer};
 use wsrm::IncompleteSequenceBehavior::DiscardEntireSequence;
 use wsrm::{
-    Acknowledgement, Body, Create, Destination, Receipt, Sequence, Version, make_connection,
+    Acknowledgement, Body, Create, Destination, FaultKind, Receipt, Sequence, Version,
+    make_connection,
 };
 
 use super::lifecycle::confirm_termination;
@@ -63,13 +64,14 @@ pub(super) enum Wants {
 impl Session {
     pub(super) fn new(
         id: u64,
+        feed: Feed,
         destination: Destination,
         incoming: &Incoming,
         create: &Create,
     ) -> Self {
         Self {
             id,
-            feed: Feed::new(id),
+            feed,
             destination,
             replies: Replies::new(create.offer.as_ref().map(|offer| offer.id.clone())),
             soap: incoming.envelope.version(),
@@ -121,13 +123,23 @@ impl Session {
         let standing = Standing {
             sequence: destination.id(),
             number,
-            may_join: keeps_order && destination.received().is_empty(),
+            keeps_order,
+            is_first: destination.received().is_empty(),
             is_next: destination.received().next_missing(1) == number,
         };
-        let passage = self.feed.judge(cx, incoming, &standing)?;
-        if let Passage::Early = passage {
-            return Ok(Ok(Ok(())));
-        }
+        let passage = match self.feed.judge(cx, incoming, &standing)? {
+            Passage::Early => return Ok(Ok(Ok(()))),
+            Passage::Refused(fault) => return Ok(Err(fault)),
+            Passage::Stranded => {
+                let reason = "an earlier message is missing for good; go on in a new sequence";
+                return Ok(Ok(Err(wsrm::Fault::about(
+                    destination.id(),
+                    FaultKind::SequenceTerminated,
+                    reason,
+                ))));
+            }
+            passage => passage,
+        };
         Ok(Ok(destination.handle_message(header).map(|receipt| {
             if let Receipt::Accepted { ahead } = receipt
                 && self.feed.store(cx, incoming, &message, passage, ahead)
@@ -142,7 +154,7 @@ impl Session {
     pub(super) fn release(&mut self, cx: &mut Context<'_>) -> Result<()> {
         self.is_changed = true;
         let count = self.destination.poll_release();
-        self.feed.release(cx.core, count, self.destination.received());
+        self.feed.release(cx, count, self.destination.received());
         if self.destination.is_complete() { self.feed.close(cx, None) } else { Ok(()) }
     }
 
@@ -324,10 +336,11 @@ impl Session {
         header.nacks = missing;
         let mut writer = self.start(version.action("SequenceAcknowledgement"), caller.soap);
         header.write(&mut writer, version);
-        self.answer_at_acks_to(cx, caller, writer.finish());
+        self.answer_at_acks_to(cx, caller, writer);
     }
 
-    fn answer_at_acks_to(&self, cx: &mut Context<'_>, caller: Caller, packet: Packet) {
+    fn answer_at_acks_to(&self, cx: &mut Context<'_>, caller: Caller, writer: Writer<'_>) {
+        let packet = cx.core.stamp(writer).finish();
         match self.acks_to_address() {
             None => caller.respond(cx.core, packet.into_response(StatusCode::OK)),
             Some(address) => {
@@ -345,7 +358,7 @@ impl Session {
         let mut writer = self.start(Version::V1_0.action("LastMessage"), caller.soap);
         header.write(&mut writer, Version::V1_0);
         self.full_acknowledgement(cx.core).write(&mut writer, Version::V1_0);
-        self.answer_at_acks_to(cx, caller, writer.finish());
+        self.answer_at_acks_to(cx, caller, writer);
     }
 
     /// Answers `MakeConnection` with a reply that is due, or else with the acknowledgement.
@@ -388,7 +401,7 @@ impl Session {
 
     fn write_reply(
         &self,
-        core: &Core,
+        core: &mut Core,
         stored: &Stored,
         soap: soap::Version,
         pending: Option<bool>,
@@ -415,14 +428,14 @@ impl Session {
         if let Some(more) = pending {
             make_connection::write_pending(&mut writer, more);
         }
-        (writer.finish(), status_of(&content))
+        (core.stamp(writer).finish(), status_of(&content))
     }
 
-    fn write_acknowledgement(&self, core: &Core, soap: soap::Version) -> Packet {
+    fn write_acknowledgement(&self, core: &mut Core, soap: soap::Version) -> Packet {
         let version = self.destination.version();
         let mut writer = self.start(version.action("SequenceAcknowledgement"), soap);
         self.full_acknowledgement(core).write(&mut writer, version);
-        writer.finish()
+        core.stamp(writer).finish()
     }
 
     /// A message with no body for the source's `AcksTo`.
@@ -485,6 +498,7 @@ pub(super) fn respond_with_body(
     {
         header.write(&mut writer, version);
     }
+    let writer = cx.core.stamp(writer);
     match to.filter(|to| !to.is_anonymous()) {
         None => caller.respond(cx.core, writer.finish().into_response(StatusCode::OK)),
         Some(to) => {

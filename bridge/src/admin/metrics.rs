@@ -1,0 +1,92 @@
+//! Figures for Prometheus, and for the status page's charts.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::fmt::Write;
+use std::time::Duration;
+
+use serde::Serialize;
+use soapbridge_common::Timestamp;
+
+use super::report::RouteReport;
+
+type Metric = (&'static str, &'static str, fn(&RouteReport) -> u64);
+
+const METRICS: [Metric; 13] = [
+    ("accepted_total", "Messages stored.", |route| route.accepted),
+    ("duplicates_total", "Repeats recognised and not stored again.", |route| route.duplicates),
+    ("delivered_total", "Messages that the target took.", |route| route.delivered),
+    ("resends_total", "Sends of a message after its first.", |route| route.resends),
+    (
+        "possible_repeats_total",
+        "Messages sent in a new sequence although the target may have had them.",
+        |route| route.possible_repeats,
+    ),
+    ("backlog", "Messages waiting for the target.", |route| route.backlog),
+    ("oldest_message_age_seconds", "How long the oldest of them has waited.", |route| {
+        route.oldest_seconds.unwrap_or(0)
+    }),
+    ("dead_letters", "Dead letters kept.", |route| route.dead_letters as u64),
+    ("inbound_sequences", "Sequences and groups that senders have open.", |route| {
+        route.inbound_sequences as u64
+    }),
+    ("outbound_sequences", "Sequences and groups open towards the target.", |route| {
+        route.outbound_sequences as u64
+    }),
+    ("route_failing", "1 while a route has a backlog and an error.", |route| {
+        route.last_error.is_some().into()
+    }),
+    ("route_paused", "1 while an operator has paused sending.", |route| route.paused.into()),
+    ("route_stranded", "1 for a route that has records but no configuration.", |route| {
+        (!route.configured).into()
+    }),
+];
+
+pub(super) fn render(routes: &[RouteReport], is_store_healthy: bool) -> String {
+    let mut out = String::new();
+    let introduce = |out: &mut String, name: &str, help: &str| {
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        let _ = writeln!(out, "# HELP soapbridge_{name} {help}\n# TYPE soapbridge_{name} {kind}");
+    };
+    for (name, help, value) in METRICS {
+        introduce(&mut out, name, help);
+        for route in routes {
+            // A route's name holds nothing that needs escaping.
+            let _ = writeln!(out, "soapbridge_{name}{{route=\"{}\"}} {}", route.name, value(route));
+        }
+    }
+    introduce(&mut out, "store_healthy", "1 while the store takes new messages.");
+    out + &format!("soapbridge_store_healthy {}\n", u8::from(is_store_healthy))
+}
+
+/// The last quarter of an hour, by route.
+#[derive(Debug, Default, Serialize)]
+pub(super) struct History(BTreeMap<String, VecDeque<Sample>>);
+
+#[derive(Debug, Serialize)]
+struct Sample {
+    /// In milliseconds since 1970.
+    time: u64,
+    accepted: u64,
+    delivered: u64,
+    backlog: u64,
+}
+
+impl History {
+    pub(super) const INTERVAL: Duration = Duration::from_secs(2);
+
+    pub(super) fn record(&mut self, routes: &[RouteReport]) {
+        self.0.retain(|name, _| routes.iter().any(|route| route.name == *name));
+        for &RouteReport { ref name, accepted, delivered, backlog, .. } in routes {
+            let samples = self.0.entry(name.clone()).or_default();
+            samples.drain(..samples.len().saturating_sub(SAMPLES - 1));
+            samples.push_back(Sample {
+                time: Timestamp::now().as_millis(),
+                accepted,
+                delivered,
+                backlog,
+            });
+        }
+    }
+}
+
+const SAMPLES: usize = 450;

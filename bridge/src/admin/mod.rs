@@ -1,0 +1,232 @@
+//! The admin address: probes, metrics, the API and the status page.
+
+mod access;
+mod api;
+mod metrics;
+pub(crate) mod report;
+
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use http::header::{
+    CACHE_CONTROL, CONTENT_SECURITY_POLICY, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS,
+};
+use http::request::Parts;
+use http::{HeaderValue, Method, StatusCode};
+use percent_encoding::percent_decode_str;
+use soapbridge_common::Entropy;
+use soapbridge_federation::{Error, Store};
+use tokio::net::TcpListener;
+use tokio_util::task::AbortOnDropHandle;
+
+pub(crate) use self::access::Contact;
+pub(crate) use self::api::{Refusal, View};
+use self::metrics::History;
+use crate::config::Config;
+use crate::config::security::Secret;
+use crate::failure::Result;
+use crate::net::{self, Reply, Server, text};
+
+/// The admin address, open but not yet served.
+pub(crate) struct Admin(TcpListener, SocketAddr);
+
+/// The admin address while it is served.
+pub(crate) struct Serving {
+    site: Arc<Site>,
+    server: Server,
+    store: PathBuf,
+    _sampler: AbortOnDropHandle<()>,
+}
+
+struct Site {
+    view: Arc<View>,
+    contact: Contact,
+    /// Without an `[admin]` table, the address is for the commands alone.
+    is_configured: bool,
+    token: Mutex<Option<Secret>>,
+    history: Mutex<History>,
+    is_draining: AtomicBool,
+}
+
+impl Admin {
+    pub(crate) fn bind(config: &Config) -> Result<Self> {
+        net::bind(config.admin.unwrap_or((Ipv4Addr::LOCALHOST, 0).into()))
+            .map(|(listener, address)| Self(listener, address))
+    }
+
+    pub(crate) fn start(self, config: &Config, view: Arc<View>) -> Serving {
+        let Self(listener, mut address) = self;
+        if config.admin.is_some() {
+            tracing::info!("the status page is at http://{address}/");
+        }
+        if address.ip().is_unspecified() {
+            address.set_ip(if address.is_ipv4() {
+                Ipv4Addr::LOCALHOST.into()
+            } else {
+                Ipv6Addr::LOCALHOST.into()
+            });
+        }
+        let contact = Contact { address, token: Entropy::system().token() };
+        if let Err(error) = contact.publish(&config.store) {
+            tracing::warn!("commands will not find this daemon: {error}");
+        }
+        let site = Arc::new(Site {
+            view,
+            contact,
+            is_configured: config.admin.is_some(),
+            token: Mutex::new(config.admin_token.clone()),
+            history: Mutex::default(),
+            is_draining: AtomicBool::new(false),
+        });
+        let served = site.clone();
+        let server = Server::start(listener, Arc::default(), move |request| {
+            served.clone().serve(request.into_parts().0)
+        });
+        let _sampler = AbortOnDropHandle::new(tokio::spawn(site.clone().sample()));
+        Serving { site, server, store: config.store.clone(), _sampler }
+    }
+}
+
+impl Serving {
+    pub(crate) fn set_token(&self, token: Option<Secret>) {
+        *lock(&self.site.token) = token;
+    }
+
+    pub(crate) fn set_draining(&self) {
+        self.site.is_draining.store(true, Ordering::Relaxed);
+    }
+
+    pub(crate) async fn stop(self) {
+        self.server.stop().await;
+        Contact::withdraw(&self.store);
+    }
+}
+
+impl Site {
+    async fn sample(self: Arc<Self>) {
+        while self.is_configured {
+            if let Ok(reports) = self.view.route_reports().await {
+                lock(&self.history).record(&reports);
+            }
+            tokio::time::sleep(History::INTERVAL).await;
+        }
+    }
+
+    async fn serve(self: Arc<Self>, head: Parts) -> Option<Reply> {
+        let mut reply =
+            self.answer(&head).await.unwrap_or_else(|Refusal(status, why)| text(status, why));
+        let challenge = (reply.status() == StatusCode::UNAUTHORIZED)
+            .then_some((WWW_AUTHENTICATE, "Basic realm=\"soapbridge\""));
+        let always = [
+            (CONTENT_SECURITY_POLICY, POLICY),
+            (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+            (CACHE_CONTROL, "no-store"),
+        ];
+        reply.headers_mut().extend(
+            always
+                .into_iter()
+                .chain(challenge)
+                .map(|(name, value)| (name, HeaderValue::from_static(value))),
+        );
+        Some(reply)
+    }
+
+    async fn answer(&self, head: &Parts) -> Result<Reply, Refusal> {
+        let parts = head.uri.path().split('/').filter(|part| !part.is_empty());
+        let path: Vec<_> = parts.map(|part| percent_decode_str(part).decode_utf8_lossy()).collect();
+        let path: Vec<&str> = path.iter().map(AsRef::as_ref).collect();
+        // Probes tell nothing but yes or no, and an orchestrator has no token.
+        match path[..] {
+            ["live"] => return Ok(text(StatusCode::OK, "live")),
+            ["ready"] => return Ok(self.readiness().await),
+            _ => {}
+        }
+        let is_command = access::presents(head, &self.contact.token);
+        let token = lock(&self.token).clone();
+        access::check_origin(head, is_command || token.is_some())?;
+        if !is_command
+            && !token.map_or(self.is_configured, |token| access::presents(head, &token.0))
+        {
+            return Err(Refusal(
+                StatusCode::UNAUTHORIZED,
+                "give the admin token, as a bearer token or as the password".into(),
+            ));
+        }
+
+        let page =
+            |media_type, body: &'static str| Ok(net::reply(StatusCode::OK, media_type, body));
+        let value = match (&head.method, &path[..]) {
+            (&Method::GET, []) => {
+                return page("text/html; charset=utf-8", include_str!("page/index.html"));
+            }
+            (&Method::GET, ["page.css"]) => {
+                return page("text/css; charset=utf-8", include_str!("page/page.css"));
+            }
+            (&Method::GET, ["page.js"]) => {
+                return page("text/javascript; charset=utf-8", include_str!("page/page.js"));
+            }
+            (&Method::GET, ["metrics"]) => {
+                let figures = metrics::render(
+                    &self.view.route_reports().await?,
+                    self.view.store.health().is_ok(),
+                );
+                return Ok(net::reply(
+                    StatusCode::OK,
+                    "text/plain; version=0.0.4; charset=utf-8",
+                    figures,
+                ));
+            }
+            (&Method::GET, ["api", "history"]) => {
+                serde_json::to_value(&*lock(&self.history)).unwrap_or_default()
+            }
+            (&Method::GET, ["api", rest @ ..]) => self.view.get(rest).await?,
+            // This writes wherever the daemon can, so it is only for whoever can read the store anyway.
+            (&Method::POST, ["api", "backup", folder]) if is_command => {
+                self.back_up(folder.into()).await?
+            }
+            (&Method::POST, ["api", rest @ ..]) => self.view.post(rest).await?,
+            _ => return Err(Refusal(StatusCode::NOT_FOUND, "not found".into())),
+        };
+        Ok(net::reply(StatusCode::OK, "application/json", value.to_string()))
+    }
+
+    async fn readiness(&self) -> Reply {
+        let mut are_running = true;
+        for handle in self.view.routes().iter().filter_map(|route| route.handle()) {
+            are_running &= handle.ready().await.is_ok();
+        }
+        match self.view.store.health() {
+            _ if self.is_draining.load(Ordering::Relaxed) => {
+                text(StatusCode::SERVICE_UNAVAILABLE, "shutting down")
+            }
+            Err(soapbridge_storage::Error::DiskFull { .. }) => {
+                text(StatusCode::SERVICE_UNAVAILABLE, "the disk is full")
+            }
+            Err(_) => text(StatusCode::SERVICE_UNAVAILABLE, "the store cannot be written"),
+            Ok(()) if !are_running => {
+                text(StatusCode::SERVICE_UNAVAILABLE, "a route is not running")
+            }
+            Ok(()) => text(StatusCode::OK, "ready"),
+        }
+    }
+
+    async fn back_up(&self, folder: PathBuf) -> Result<serde_json::Value, Refusal> {
+        let store = self.view.store.clone();
+        let copied = tokio::task::spawn_blocking(move || store.copy_to(&folder, |_| Ok(())))
+            .await
+            .map_err(|_| Error::Stopped)?;
+        copied
+            .map(|()| serde_json::json!({}))
+            .map_err(|failure| Refusal(StatusCode::CONFLICT, failure.to_string()))
+    }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Even if a message's text got into the page as markup, it could run nothing and load nothing.
+const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; \
+                      img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";

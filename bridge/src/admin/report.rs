@@ -1,0 +1,149 @@
+//! What the admin address and the commands report, as JSON.
+
+use serde::{Deserialize, Serialize};
+use soapbridge_federation::{DeadLetter, SequenceStatus, Status, StoredRoute, Whereabouts};
+
+use crate::config::RouteConfig;
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct RouteReport {
+    pub(crate) name: String,
+    /// False for a route that only has records in the store.
+    pub(crate) configured: bool,
+    pub(crate) listen: String,
+    pub(crate) from: String,
+    pub(crate) to: String,
+    pub(crate) target: String,
+    pub(crate) backlog: u64,
+    pub(crate) oldest_seconds: Option<u64>,
+    pub(crate) inbound_sequences: usize,
+    pub(crate) outbound_sequences: usize,
+    pub(crate) dead_letters: usize,
+    pub(crate) paused: bool,
+    pub(crate) last_error: Option<String>,
+    pub(crate) next_retry_seconds: Option<f64>,
+    pub(crate) accepted: u64,
+    pub(crate) duplicates: u64,
+    pub(crate) delivered: u64,
+    pub(crate) resends: u64,
+    pub(crate) possible_repeats: u64,
+}
+
+impl RouteReport {
+    pub(crate) fn new(route: &RouteConfig, status: Status) -> Self {
+        Self {
+            name: route.name().to_owned(),
+            configured: true,
+            listen: route.listen.to_string(),
+            from: route.from.protocol().to_string(),
+            to: route.to.protocol().to_string(),
+            target: route.to.url().to_string(),
+            backlog: status.backlog,
+            oldest_seconds: status.oldest.map(|age| age.as_secs()),
+            inbound_sequences: status.inbound_sequences,
+            outbound_sequences: status.outbound_sequences,
+            dead_letters: status.dead_letters,
+            paused: status.is_paused,
+            last_error: status.last_error,
+            next_retry_seconds: status.next_retry.map(|span| span.as_secs_f64()),
+            accepted: status.counters.accepted,
+            duplicates: status.counters.duplicates,
+            delivered: status.counters.delivered,
+            resends: status.counters.resends,
+            possible_repeats: status.counters.possible_repeats,
+        }
+    }
+
+    pub(crate) fn stranded(route: StoredRoute) -> Self {
+        Self {
+            last_error: Some(stranded_warning(&route)),
+            backlog: route.backlog,
+            dead_letters: route.dead_letters,
+            inbound_sequences: route.inbound_sequences,
+            name: route.name,
+            ..Self::default()
+        }
+    }
+}
+
+pub(crate) fn stranded_warning(route: &StoredRoute) -> String {
+    let StoredRoute { name, backlog, dead_letters, inbound_sequences, .. } = route;
+    format!(
+        "route \"{name}\" is not in the configuration, but the store holds {backlog} undelivered messages, {dead_letters} dead letters and {inbound_sequences} open sequences of it; they are kept, and move again once a route has that name"
+    )
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct SequenceReport {
+    pub(crate) id: String,
+    pub(crate) route: String,
+    /// "in" or "out".
+    pub(crate) direction: String,
+    pub(crate) client: Option<String>,
+    pub(crate) backlog: u64,
+    pub(crate) unsettled: u64,
+}
+
+impl SequenceReport {
+    pub(crate) fn new(route: &str, status: SequenceStatus) -> Self {
+        Self {
+            id: status.id,
+            route: route.to_owned(),
+            direction: if status.is_inbound { "in" } else { "out" }.into(),
+            client: status.client,
+            backlog: status.backlog,
+            unsettled: status.unsettled,
+        }
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct MessageReport {
+    pub(crate) route: String,
+    pub(crate) state: String,
+    pub(crate) detail: String,
+}
+
+impl MessageReport {
+    pub(crate) fn new(route: &str, whereabouts: Whereabouts) -> Self {
+        let (state, detail) = match whereabouts {
+            Whereabouts::Waiting(since) => {
+                ("waiting", format!("since {}", humantime::format_rfc3339_seconds(since)))
+            }
+            Whereabouts::DeadLetter(letter) => {
+                ("dead-letter", format!("{}: {}", letter.id, letter.reason))
+            }
+            Whereabouts::Delivered => ("delivered", "the target has taken it".into()),
+            _ => ("gone", "it was a dead letter, which was replayed or purged".into()),
+        };
+        Self { route: route.to_owned(), state: state.into(), detail }
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct LetterReport {
+    pub(crate) id: String,
+    pub(crate) route: String,
+    pub(crate) reason: String,
+    pub(crate) time: String,
+    pub(crate) message_id: String,
+    pub(crate) action: Option<String>,
+    pub(crate) is_reply: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) envelope: Option<String>,
+}
+
+impl LetterReport {
+    pub(crate) fn new(letter: DeadLetter, envelope: Option<String>) -> Self {
+        Self {
+            id: letter.id,
+            route: letter.route,
+            reason: letter.reason,
+            time: humantime::format_rfc3339_seconds(letter.time).to_string(),
+            message_id: letter.message_id,
+            action: letter.action,
+            is_reply: letter.is_reply,
+            envelope,
+        }
+    }
+}

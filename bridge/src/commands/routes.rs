@@ -1,0 +1,105 @@
+//! `soapbridge status`, `pause`, `resume`, `sequences` and `find`.
+
+use std::time::Duration;
+
+use humantime::format_duration;
+use soapbridge_soap::xml::Excerpt;
+
+use super::reach::Reach;
+use super::{print, print_json};
+use crate::admin::report::{MessageReport, RouteReport, SequenceReport};
+use crate::cli::{ReportArguments, RouteArguments, SequenceCommand};
+use crate::failure::{Failure, Result};
+
+pub(crate) async fn status(arguments: &ReportArguments) -> Result<()> {
+    let reach = Reach::new(&arguments.file)?;
+    let reports: Vec<RouteReport> = reach.get(&["routes"]).await?;
+    if arguments.json {
+        print_json(&reports);
+        return Ok(());
+    }
+    if let Reach::Store(..) = reach {
+        print("The bridge is not running.");
+    }
+    for report in reports {
+        let RouteReport { name, from, to, target, .. } = &report;
+        match (report.configured, report.paused) {
+            (false, _) => print(format_args!("{name}: not in the configuration")),
+            (_, paused) => print(format_args!(
+                "{name}: {from} -> {to} at {target}{}",
+                if paused { " (paused)" } else { "" }
+            )),
+        }
+        let age = report.oldest_seconds.map(|seconds| {
+            format!(", the oldest for {}", format_duration(Duration::from_secs(seconds)))
+        });
+        print(format_args!("  waiting       {}{}", report.backlog, age.unwrap_or_default()));
+        print(format_args!(
+            "  sequences     {} in, {} out",
+            report.inbound_sequences, report.outbound_sequences
+        ));
+        print(format_args!("  dead letters  {}", report.dead_letters));
+        report.last_error.iter().for_each(|error| print(format_args!("  last error    {error}")));
+        report
+            .next_retry_seconds
+            .iter()
+            .for_each(|seconds| print(format_args!("  next retry    in {seconds:.1}s")));
+    }
+    Ok(())
+}
+
+/// Does `verb`, which is "pause" or "resume".
+pub(crate) async fn control(arguments: &RouteArguments, verb: &str) -> Result<()> {
+    Reach::new(&arguments.file)?.post(&["routes", &arguments.route, verb]).await?;
+    print(format_args!("{verb}d {}", arguments.route));
+    Ok(())
+}
+
+pub(crate) async fn sequences(command: SequenceCommand) -> Result<()> {
+    let (id, file, verb) = match command {
+        SequenceCommand::Close { id, file } => (id, file, "close"),
+        SequenceCommand::Terminate { id, file } => (id, file, "terminate"),
+        SequenceCommand::List(arguments) => return list_sequences(&arguments).await,
+    };
+    Reach::new(&file)?.post(&["sequences", &id, verb]).await?;
+    print(format_args!("{verb}d {id}"));
+    Ok(())
+}
+
+async fn list_sequences(arguments: &ReportArguments) -> Result<()> {
+    let reports: Vec<SequenceReport> = Reach::new(&arguments.file)?.get(&["sequences"]).await?;
+    match arguments.json {
+        true => print_json(&reports),
+        false if reports.is_empty() => print("no open sequences"),
+        false => {
+            for SequenceReport { id, route, direction, client, backlog, unsettled } in reports {
+                let rest = match client {
+                    Some(client) => format!("{unsettled} behind a gap, from {}", Excerpt(&client)),
+                    None => format!("{unsettled} unacknowledged"),
+                };
+                print(format_args!(
+                    "{}  {route} {direction:<3}  {backlog} waiting, {rest}",
+                    Excerpt(&id)
+                ));
+            }
+        }
+    }
+    Ok(())
+}
+
+pub(crate) async fn find(message_id: &str, arguments: &ReportArguments) -> Result<()> {
+    let reports: Vec<MessageReport> =
+        Reach::new(&arguments.file)?.get(&["messages", message_id.trim()]).await?;
+    match arguments.json {
+        true => print_json(&reports),
+        false => reports.iter().for_each(|found| {
+            print(format_args!("{}  {}  {}", found.route, found.state, found.detail))
+        }),
+    }
+    match reports.is_empty() {
+        true => Err(Failure::Failed(
+            "it is neither waiting nor a dead letter: it was delivered, or it never came".into(),
+        )),
+        false => Ok(()),
+    }
+}

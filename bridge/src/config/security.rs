@@ -1,0 +1,169 @@
+//! The secrets and certificates that a configuration points to.
+
+use std::fmt;
+use std::path::Path;
+
+use soapbridge_federation::Credentials;
+use soapbridge_soap::encoding::decode_text;
+
+use super::RouteConfig;
+use super::file::{self, Key, Required, required, value};
+use super::source::{Mistake, Source};
+use crate::net::is_secure;
+use crate::net::tls::{Certificates, Own, Tls, read_certificates};
+
+/// A password or a token, which is never printed.
+#[derive(Clone, PartialEq)]
+pub(crate) struct Secret(pub(crate) String);
+
+impl Secret {
+    pub(crate) fn from_env(name: &str) -> Result<Self, String> {
+        let text = std::env::var(name).ok().filter(|text| !text.is_empty());
+        text.map(Self).ok_or_else(|| format!("the environment variable {name} is not set"))
+    }
+
+    /// An editor's byte-order mark and line break are no part of the secret. Spaces may be.
+    fn from_file(path: &Path) -> Result<Self, String> {
+        let text = decode_text(read(path)?.into(), None)
+            .map_err(|_| format!("{} is not UTF-8 or UTF-16", path.display()))?;
+        match text.trim_end_matches(['\r', '\n']) {
+            "" => Err(format!("{} is empty", path.display())),
+            line if line.contains(['\r', '\n']) => {
+                Err(format!("{} must hold one line", path.display()))
+            }
+            line => Ok(Self(line.to_owned())),
+        }
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Secret")
+    }
+}
+
+/// Gives `config` the TLS, authentication and proxy settings in `keys`.
+pub(super) fn apply(
+    source: &Source,
+    keys: &file::Route,
+    config: &mut RouteConfig,
+) -> Result<(), Mistake> {
+    let (from, to) = (&keys.from, &keys.to);
+    let at_listen = |problem: String| Mistake(from.listen.span(), problem);
+    config.listener_tls = from
+        .tls
+        .as_ref()
+        .map(|keys| tls(source, &keys.cert, &keys.key, &keys.client_ca))
+        .transpose()?;
+    match (&config.listener_tls, is_secure(&config.listen)) {
+        (Some(tls), true) => drop(tls.to_server().map_err(at_listen)?),
+        (None, true) => {
+            return Err(at_listen(
+                "https needs a certificate; add `tls = { cert = \"...\", key = \"...\" }`".into(),
+            ));
+        }
+        (Some(_), false) => {
+            return Err(at_listen("`tls` is set, so this must be an https URL".into()));
+        }
+        (None, false) => {}
+    }
+    if let Some(keys) = &to.tls {
+        if !is_secure(config.to.url()) {
+            return Err(Mistake(
+                to.url.span(),
+                "`tls` is set, so this must be an https URL".into(),
+            ));
+        }
+        config.dialing.tls = tls(source, &keys.cert, &keys.key, &keys.ca)?;
+    }
+
+    let read_user =
+        |keys: &file::User| user(source, &keys.user, &keys.password_file, &keys.password_env);
+    if let Some(auth) = &from.auth {
+        if auth.users.is_empty() {
+            return Err(Mistake(auth.scheme.span(), "nobody could sign in; add to `users`".into()));
+        }
+        let users: Vec<_> = auth.users.iter().map(read_user).collect::<Result<_, _>>()?;
+        config.from = config.from.clone().auth(required(&auth.scheme), users);
+    }
+    if let Some(auth) = &to.auth {
+        config.auth = Some((
+            required(&auth.scheme),
+            user(source, &auth.user, &auth.password_file, &auth.password_env)?,
+        ));
+    }
+    match (&to.proxy, &to.proxy_auth) {
+        (Some(url), _) if is_secure(&required(url).0) => {
+            Err(Mistake(url.span(), "a proxy must have an http URL".into()))
+        }
+        (None, Some(keys)) => Err(Mistake(keys.user.span(), "`proxy_auth` needs a `proxy`".into())),
+        (url, keys) => {
+            let user = keys.as_ref().map(read_user).transpose()?;
+            config.dialing.proxy = value(url).map(|url| (url.0, user));
+            Ok(())
+        }
+    }
+}
+
+pub(super) fn secret(
+    source: &Source,
+    file: &Key<String>,
+    env: &Key<String>,
+) -> Result<Option<Secret>, Mistake> {
+    let (key, secret) = match (file, env) {
+        (None, None) => return Ok(None),
+        (Some(file), None) => (file, Secret::from_file(&source.resolve(&required(file)))),
+        (None, Some(env)) => (env, Secret::from_env(&required(env))),
+        (Some(_), Some(env)) => (env, Err("give a file or a variable, not both".into())),
+    };
+    secret.map(Some).map_err(|problem| Mistake(key.span(), problem))
+}
+
+fn user(
+    source: &Source,
+    name: &Required<String>,
+    file: &Key<String>,
+    env: &Key<String>,
+) -> Result<Credentials, Mistake> {
+    let password = secret(source, file, env)?;
+    let password = password.ok_or_else(|| {
+        Mistake(name.span(), "this user needs a `password_file` or a `password_env`".into())
+    })?;
+    Ok(Credentials::new(required(name), password.0))
+}
+
+fn tls(
+    source: &Source,
+    cert: &Key<String>,
+    key: &Key<String>,
+    ca: &Key<String>,
+) -> Result<Tls, Mistake> {
+    let path = |key: &Required<String>| source.resolve(&required(key));
+    let own = match (cert, key) {
+        (None, Some(key)) => return Err(Mistake(key.span(), "a key needs its `cert`".into())),
+        (None, None) => None,
+        (Some(cert), key) => Some(
+            own(&path(cert), key.as_ref().map(path).as_deref())
+                .map_err(|problem| Mistake(cert.span(), problem))?,
+        ),
+    };
+    let trusted = ca
+        .as_ref()
+        .map(|ca| certificates(&path(ca)).map_err(|problem| Mistake(ca.span(), problem)));
+    Ok(Tls { own, trusted: trusted.transpose()? })
+}
+
+pub(crate) fn certificates(path: &Path) -> Result<Certificates, String> {
+    read_certificates(&read(path)?).map_err(|problem| format!("{}: {problem}", path.display()))
+}
+
+/// A certificate with its key, which may be in the same file.
+pub(crate) fn own(cert: &Path, key: Option<&Path>) -> Result<Own, String> {
+    let key = key.unwrap_or(cert);
+    Own::new(certificates(cert)?, &read(key)?)
+        .map_err(|problem| format!("{}: {problem}", key.display()))
+}
+
+fn read(path: &Path) -> Result<Vec<u8>, String> {
+    std::fs::read(path).map_err(|error| format!("cannot read {}: {error}", path.display()))
+}

@@ -1,0 +1,178 @@
+//! One route of the daemon.
+
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::time::Duration;
+
+use http::{Method, Request, Uri};
+use hyper::body::Incoming;
+use soapbridge_federation::{FederationLayer, Handle, Reliable, Store};
+use soapbridge_soap::Fault;
+use tokio_util::sync::CancellationToken;
+use tower::{Layer, ServiceExt};
+
+use super::ports::fault_reply;
+use crate::config::RouteConfig;
+use crate::failure::{Failure, Result};
+use crate::net::{self, Reply};
+use crate::wsdl::{self, Problem, Publisher};
+
+#[derive(Debug)]
+pub(crate) struct Running {
+    /// As the file has it.
+    pub(crate) config: RouteConfig,
+    /// With what its WSDL adds, if that could be had.
+    complete: Option<RouteConfig>,
+    pub(crate) address: Uri,
+    folder: PathBuf,
+    service: OnceLock<Reliable>,
+    /// Why it has no service yet.
+    trouble: Mutex<Option<String>>,
+    publisher: Publisher,
+    stopped: CancellationToken,
+}
+
+impl Running {
+    /// A route that is only read from its store.
+    pub(crate) fn idle(config: &RouteConfig, folder: &Path) -> Self {
+        Self {
+            config: config.clone(),
+            complete: None,
+            address: config.listen.clone(),
+            folder: folder.to_owned(),
+            service: OnceLock::new(),
+            trouble: Mutex::new(None),
+            publisher: Publisher::new(folder),
+            stopped: CancellationToken::new(),
+        }
+    }
+
+    /// Checks the route against its target's WSDL, without touching the store.
+    pub(super) async fn prepare(config: &RouteConfig, address: Uri, folder: &Path) -> Result<Self> {
+        let mut route = Self { address, ..Self::idle(config, folder) };
+        match wsdl::complete(config, Some(folder)).await {
+            Ok(complete) => {
+                complete.at(route.address.clone()).check()?;
+                route.complete = Some(complete);
+            }
+            Err(Problem::Unreachable(problem)) => route.note(problem),
+            Err(Problem::Unusable(problem)) => return Err(Failure::Usage(problem)),
+        }
+        Ok(route)
+    }
+
+    /// Whether replacing it with `other` would change nothing. A listener's TLS is the port's affair.
+    pub(super) fn is_like(&self, other: &Self) -> bool {
+        let plain = |route: &Self| {
+            route.complete.clone().map(|config| RouteConfig { listener_tls: None, ..config })
+        };
+        self.service.get().or(other.service.get()).is_some()
+            && plain(self).is_some()
+            && plain(self) == plain(other)
+    }
+
+    /// Starts it. If it cannot start yet, it keeps trying, and refuses messages meanwhile.
+    pub(super) async fn start(self, store: Arc<dyn Store>) -> Arc<Self> {
+        let route = Arc::new(self);
+        if let Some(complete) = &route.complete
+            && route.open(complete, store.clone()).await
+        {
+            return route;
+        }
+        let waiting = route.clone();
+        tokio::spawn(route.stopped.clone().run_until_cancelled_owned(async move {
+            loop {
+                tokio::time::sleep(RETRY).await;
+                match wsdl::complete(&waiting.config, Some(&waiting.folder)).await {
+                    Ok(complete) if waiting.open(&complete, store.clone()).await => break,
+                    Ok(_) => {}
+                    Err(Problem::Unreachable(problem) | Problem::Unusable(problem)) => {
+                        waiting.note(problem)
+                    }
+                }
+            }
+        }));
+        route
+    }
+
+    async fn open(&self, complete: &RouteConfig, store: Arc<dyn Store>) -> bool {
+        let layer = match FederationLayer::open(store, complete.at(self.address.clone())) {
+            Ok(layer) => layer,
+            Err(error) => {
+                self.note(error.to_string());
+                return false;
+            }
+        };
+        // Callbacks go to senders, who have no claim to the target's proxy or client certificate.
+        let service = layer.callbacks(net::client()).layer(complete.dialing.client());
+        let handle = self.service.get_or_init(|| service).handle();
+        let (from, to, target) =
+            (complete.from.protocol(), complete.to.protocol(), complete.to.url());
+        let backlog = handle.status().await.map(|status| status.backlog).ok();
+        tracing::info!(
+            route = complete.name(),
+            backlog,
+            "listening for {from} on {}, sending {to} to {target}",
+            self.address
+        );
+        true
+    }
+
+    fn note(&self, trouble: String) {
+        let mut noted = self.trouble.lock().unwrap_or_else(PoisonError::into_inner);
+        if noted.as_ref() != Some(&trouble) {
+            tracing::warn!(
+                route = self.config.name(),
+                "the route cannot start yet, so messages stay with their senders: {trouble}"
+            );
+            *noted = Some(trouble);
+        }
+    }
+
+    /// Why it is not running, if it should be.
+    pub(crate) fn trouble(&self) -> Option<String> {
+        self.trouble
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .clone()
+            .filter(|_| self.service.get().is_none())
+    }
+
+    /// Why it is not running, unless it only waits for its target's WSDL.
+    pub(super) fn failure(&self) -> Option<String> {
+        self.complete.as_ref().and_then(|_| self.trouble())
+    }
+
+    pub(crate) fn handle(&self) -> Option<Handle> {
+        self.service.get().map(Reliable::handle)
+    }
+
+    pub(super) async fn stop(&self, timeout: Duration) {
+        self.stopped.cancel();
+        if let Some(handle) = self.handle() {
+            handle.drain(timeout).await;
+        }
+    }
+
+    /// Stops it for a reload. What is under way gets a moment, so that it need not be sent again.
+    pub(super) async fn retire(&self) {
+        self.stop(Duration::from_secs(2)).await;
+    }
+
+    pub(super) async fn answer(&self, request: Request<Incoming>) -> Option<Reply> {
+        if request.method() == Method::GET && request.uri().query().is_some() {
+            return Some(
+                Box::pin(self.publisher.answer(&self.config, &request.into_parts().0)).await,
+            );
+        }
+        match self.service.get() {
+            Some(service) => service.clone().oneshot(request).await.ok(),
+            None => Some(fault_reply(
+                &request,
+                &Fault::unavailable("the route has not started yet; send the message again later"),
+            )),
+        }
+    }
+}
+
+const RETRY: Duration = Duration::from_secs(2);

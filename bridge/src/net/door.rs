@@ -1,0 +1,119 @@
+//! Who may connect to a listener, and how.
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use rustls::ServerConfig;
+use tokio_util::sync::CancellationToken;
+
+use super::tls::Tls;
+
+/// The bounds on one listener's connections.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Caps {
+    pub(crate) connections: usize,
+    pub(crate) per_client: usize,
+    /// How long a connection may take over its handshake or its next request's headers, or leave a
+    /// response unread.
+    pub(crate) idle_timeout: Duration,
+}
+
+impl Default for Caps {
+    fn default() -> Self {
+        Self { connections: 10_000, per_client: 4096, idle_timeout: Duration::from_secs(60) }
+    }
+}
+
+/// A listener's settings, which a reload replaces, and its open connections.
+#[derive(Debug, Default)]
+pub(crate) struct Door(Mutex<State>);
+
+#[derive(Debug, Default)]
+struct State {
+    caps: Caps,
+    tls: Option<(Tls, Arc<ServerConfig>)>,
+    /// Cancelled when the TLS settings change, since open connections were let in under the old.
+    terms: CancellationToken,
+    open: usize,
+    by_client: HashMap<IpAddr, usize>,
+    last_warning: Option<Instant>,
+}
+
+/// One connection's place, which dropping it gives up.
+pub(super) struct Pass {
+    door: Arc<Door>,
+    pub(super) client: IpAddr,
+    pub(super) tls: Option<Arc<ServerConfig>>,
+    pub(super) idle_timeout: Duration,
+    /// Cancelled when the connection should close.
+    pub(super) expiry: CancellationToken,
+}
+
+impl Door {
+    pub(crate) fn set(&self, caps: Caps, tls: Option<(Tls, Arc<ServerConfig>)>) {
+        let mut state = self.state();
+        if state.tls.as_ref().map(|(old, _)| old) != tls.as_ref().map(|(new, _)| new) {
+            std::mem::take(&mut state.terms).cancel();
+        }
+        (state.caps, state.tls) = (caps, tls);
+    }
+
+    /// Has every open connection close once its response is sent.
+    pub(super) fn clear(&self) {
+        self.state().terms.cancel();
+    }
+
+    pub(super) fn admit(self: &Arc<Self>, client: IpAddr) -> Option<Pass> {
+        let mut state = self.state();
+        let Caps { connections, per_client, idle_timeout } = state.caps;
+        let refusal = if state.open >= connections {
+            format!("{connections} are open (listeners.connections)")
+        } else if state.by_client.get(&client).is_some_and(|&count| count >= per_client) {
+            format!("it has {per_client} open (listeners.connections_per_client)")
+        } else {
+            state.open += 1;
+            *state.by_client.entry(client).or_default() += 1;
+            return Some(Pass {
+                door: self.clone(),
+                client,
+                tls: state.tls.as_ref().map(|(_, config)| config.clone()),
+                idle_timeout,
+                expiry: state.terms.child_token(),
+            });
+        };
+        drop(state);
+        self.warn(format_args!("refused a connection from {client}: {refusal}"));
+        None
+    }
+
+    /// Logs at most one line in a while, since anyone can cause these.
+    pub(super) fn warn(&self, warning: std::fmt::Arguments<'_>) {
+        let mut state = self.state();
+        if state.last_warning.is_none_or(|at| at.elapsed() > Duration::from_secs(10)) {
+            state.last_warning = Some(Instant::now());
+            tracing::warn!("{warning}; no stored message is at risk");
+        }
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Pass {
+    pub(super) fn door(&self) -> &Door {
+        &self.door
+    }
+}
+
+impl Drop for Pass {
+    fn drop(&mut self) {
+        let mut state = self.door.state();
+        state.open -= 1;
+        if let Some(count) = state.by_client.remove(&self.client).filter(|&count| count > 1) {
+            state.by_client.insert(self.client, count - 1);
+        }
+    }
+}

@@ -1,0 +1,52 @@
+//! How much of a route each client takes up.
+
+use std::collections::BTreeMap;
+
+use soapbridge_soap::Fault;
+
+use crate::engine::core::Core;
+
+/// By a client's identity or, if it has none, its address.
+#[derive(Debug, Default)]
+pub(super) struct Clients(BTreeMap<String, Usage>);
+
+#[derive(Debug, Default)]
+pub(super) struct Usage {
+    pub(super) sequences: usize,
+    pub(super) held: u64,
+}
+
+impl Clients {
+    pub(super) fn change(&mut self, client: &str, change: impl FnOnce(&mut Usage)) {
+        let usage = self.0.entry(client.to_owned()).or_default();
+        change(usage);
+        if usage.sequences == 0 {
+            self.0.remove(client);
+        }
+    }
+
+    /// Refuses a new sequence or group for now if the client has its share.
+    pub(super) fn admit_sequence(&self, core: &mut Core, client: &str) -> Result<(), Fault> {
+        let limit = core.route.limits.client_sequences;
+        if self.0.get(client).is_none_or(|usage| usage.sequences < limit) {
+            return Ok(());
+        }
+        core.warn(format!(
+            "refusing {client:?} a new sequence: it has {limit} open (limits.client_sequences)"
+        ));
+        Err(Fault::unavailable(format!(
+            "you have {limit} sequences open, which is the limit (limits.client_sequences); end some first"
+        )))
+    }
+
+    /// Refuses a message that would wait behind a gap if the client has its share of those.
+    pub(super) fn admit_held(&self, core: &Core, client: &str) -> Result<(), Fault> {
+        let limit = core.route.limits.client_held;
+        match self.0.get(client).is_none_or(|usage| usage.held < limit) {
+            true => Ok(()),
+            false => Err(Fault::unavailable(format!(
+                "{limit} of your messages wait behind gaps, which is the limit (limits.client_held); send the missing ones first"
+            ))),
+        }
+    }
+}

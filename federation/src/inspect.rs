@@ -1,0 +1,110 @@
+//! What can be learnt from a store, whether or not its routes are running.
+
+use std::sync::Arc;
+
+use soapbridge_common::Timestamp;
+use soapbridge_storage::{Batch, Store};
+
+use crate::DeadLetter;
+use crate::engine::ledger::{Ledger, Table};
+use crate::engine::memos::{Memos, Topic};
+use crate::engine::streams::Stream;
+use crate::error::Result;
+use crate::message::Label;
+
+/// A route that has records in a store.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct StoredRoute {
+    /// Its name.
+    pub name: String,
+    /// Messages that wait for its target.
+    pub backlog: u64,
+    /// Sequences or groups that senders have open.
+    pub inbound_sequences: usize,
+    /// Its dead letters.
+    pub dead_letters: usize,
+}
+
+impl StoredRoute {
+    /// The names of all the routes that have records in `store`.
+    pub fn names(store: Arc<dyn Store>) -> Result<Vec<String>> {
+        Ledger::new(store, "").routes()
+    }
+
+    /// What the route called `name` has in `store`.
+    pub fn read(store: Arc<dyn Store>, name: &str) -> Result<Self> {
+        let ledger = Ledger::new(store, name);
+        let count = |table| ledger.all_keys(table).map(|keys| keys.len());
+        Ok(Self {
+            name: name.to_owned(),
+            backlog: ledger
+                .load::<Stream>(Table::Streams)?
+                .iter()
+                .map(|(_, stream)| stream.backlog())
+                .sum(),
+            inbound_sequences: count(Table::Sequences)? + count(Table::Groups)?,
+            dead_letters: count(Table::DeadLetters)?,
+        })
+    }
+
+    /// Makes a store that was put back from a backup safe to run.
+    ///
+    /// Its outbound sequences may have gone on since. New messages would get numbers that the target
+    /// has seen, and be dropped as repeats. So what is waiting goes in new sequences.
+    pub fn after_restore(store: Arc<dyn Store>) -> Result<()> {
+        let mut batch = Batch::new();
+        for name in Self::names(store.clone())? {
+            for key in Ledger::new(store.clone(), &name).all_keys(Table::Legs)? {
+                batch.delete(key);
+            }
+        }
+        Ok(store.commit(batch).wait()?)
+    }
+}
+
+/// Where in a route a message is.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Whereabouts {
+    /// It waits for the target, or for an earlier message, since this time.
+    Waiting(std::time::SystemTime),
+    /// It could not be delivered.
+    DeadLetter(DeadLetter),
+    /// It has left. This is known only of a plain sender's message, and only for as long as its
+    /// identifier is remembered.
+    Delivered,
+    /// It was a dead letter, which has been replayed or purged.
+    WasDeadLetter,
+}
+
+impl Whereabouts {
+    /// Looks for the message that has `message_id` in the route called `route`. This reads the
+    /// whole backlog.
+    pub fn find(store: Arc<dyn Store>, route: &str, message_id: &str) -> Result<Vec<Self>> {
+        let (ledger, mut found) = (Ledger::new(store, route), Vec::new());
+        let (mut from, to) =
+            (ledger.key(Table::Messages, &[]), ledger.key(Table::Messages, &[u64::MAX]));
+        while let keys @ [.., last] = &ledger.keys(&from, &to, 1024)?[..] {
+            for key in keys {
+                let label = ledger.get::<Label>(key)?.filter(|label| label.id == message_id);
+                found.extend(label.map(|label| {
+                    Self::Waiting(crate::dead_letter::system_time(label.accepted_at))
+                }));
+            }
+            from = [last, &[0][..]].concat().into();
+        }
+        let letters = crate::dead_letter::list(&ledger)?.into_iter();
+        found
+            .extend(letters.filter(|letter| letter.message_id == message_id).map(Self::DeadLetter));
+        let now = Timestamp::now();
+        if found.is_empty()
+            && let Some(position) = Memos::get::<u64>(&ledger, Topic::MessageId, message_id, now)?
+        {
+            let has_failed =
+                Memos::get::<()>(&ledger, Topic::Failure, &position.to_string(), now)?.is_some();
+            found.push(if has_failed { Self::WasDeadLetter } else { Self::Delivered });
+        }
+        Ok(found)
+    }
+}
