@@ -4,7 +4,7 @@ use soapbridge_conformance::harness::eventually;
 use soapbridge_conformance::harness::http::{Connection, Message};
 use soapbridge_conformance::harness::parties::lossy_link;
 use soapbridge_conformance::harness::peer::{PeerServer, send};
-use soapbridge_conformance::harness::wire::Soap;
+use soapbridge_conformance::harness::wire::{Soap, attribute};
 
 use crate::bridge;
 
@@ -47,5 +47,31 @@ fn gsoap_gets_no_repeats_under_loss_and_kills() {
         }
         bridge.expect_clean_drain();
         server.expect_in_order(2000);
+    }
+}
+
+#[test]
+fn conform_reports_gsoaps_known_deviations() {
+    let in_both = [
+        "expires-zero-means-never",
+        "ack-requested-on-message",
+        "ack-requested-alone",
+        "fault-identifier",
+        "padded-values",
+    ];
+    let in_new = ["ack-schema-order", "close-final-ack", "closed-accepts-nothing", "fault-action"];
+    for (peer, version, mut known) in
+        [("peer10", "1.0", in_both.to_vec()), ("peer11", "1.1", [&in_both[..], &in_new].concat())]
+    {
+        let server = PeerServer::start(peer);
+        let arguments =
+            ["conform", "--protocol", "wsrm", "--rm-version", version, "--junit", &server.url()];
+        let output = std::process::Command::new(crate::PROGRAM).args(arguments).output().unwrap();
+        let report = String::from_utf8(output.stdout).unwrap();
+        let cases = report.split("<testcase").skip(1).filter(|case| case.contains("<failure"));
+        let mut failed: Vec<_> = cases.filter_map(|case| attribute(case, "name")).collect();
+        failed.sort_unstable();
+        known.sort_unstable();
+        assert_eq!((output.status.code(), failed), (Some(1), known));
     }
 }

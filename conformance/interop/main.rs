@@ -4,6 +4,9 @@
 mod gsoap;
 mod matrix;
 mod power_cut;
+mod pressure;
+mod tls;
+mod users;
 
 use soapbridge_conformance::harness::bridge::Bridge;
 

@@ -1,8 +1,10 @@
 //! Each stack in both roles, through a link that drops requests and responses.
 
+use std::time::Duration;
+
 use soapbridge_conformance::harness::http::Message;
 use soapbridge_conformance::harness::parties::{
-    Sink, assert_in_order, lossy_link, lossy_link_sparing,
+    Sink, assert_in_order, lossy_link, lossy_link_sparing, orders_service,
 };
 use soapbridge_conformance::harness::peer::{self, PeerServer, send};
 use soapbridge_conformance::harness::wire::{Soap, element, new_id, number_in};
@@ -16,7 +18,13 @@ const LOSS: u8 = 10;
 /// A peer's client sends to the bridge, which serves a plain service.
 fn as_client(peer: &str, loss: u8) {
     for mode in ["", " --echo"] {
-        let service = Sink::start();
+        // A decoupled CXF client must read its 202 before the reply comes. On a busy machine that
+        // takes longer than the bridge waits.
+        let work = Duration::from_millis(if peer.contains("decoupled") { 250 } else { 0 });
+        let service = Sink::answering(move |request, _| {
+            std::thread::sleep(work);
+            orders_service(request).into()
+        });
         let bridge =
             bridge("wsrm", "soap", &service.url(), "replies = ['urn:example:orders/Echo']");
         // gSOAP's client gives up if one of these fails, whoever the server is.

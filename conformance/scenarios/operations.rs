@@ -222,7 +222,7 @@ fn sighup_applies_a_good_file_keeps_the_old_for_a_bad_one_and_strands_nothing_in
         assert_has(
             &said,
             &format!(
-                "route \"r{port}\" is not in the configuration, but the store holds 2 undelivered"
+                "route \"r{port}\" is not in the configuration, but the store has records of it (undelivered messages: 2,"
             ),
         );
     }

@@ -1,6 +1,8 @@
 //! Request-reply, and attachments.
 
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
 use soapbridge_conformance::harness::bridge::Bridge;
 use soapbridge_conformance::harness::http::{Connection, Message};
@@ -229,4 +231,25 @@ fn an_attachment_of_20_mib_survives_a_resend_and_a_kill_byte_for_byte() {
         first.expect_clean_drain();
         assert_eq!(sink.count(), 1);
     }
+}
+
+#[test]
+fn a_reply_to_an_addressable_client_gives_the_202_a_head_start() {
+    let (service, arrival) = (Sink::start(), Arc::new(OnceLock::new()));
+    let noted = arrival.clone();
+    let listener = Sink::answering(move |request, _| {
+        if request.text().contains("EchoResponse") {
+            noted.get_or_init(Instant::now);
+        }
+        Message::response(202, "").into()
+    });
+    let bridge = replying("wsrm", "soap", &service.url());
+    let mut client = RmClient::new(bridge.port, RM11, V12);
+    client.create(&listener.url(), &client.offer(&new_id(), &listener.url()));
+
+    let reply_to = format!("<a:ReplyTo><a:Address>{}</a:Address></a:ReplyTo>", listener.url());
+    let asked = Instant::now();
+    assert_eq!(client.echo(1, &reply_to).status(), 202);
+    eventually("the reply comes", || arrival.get().is_some());
+    assert!(*arrival.get().unwrap() - asked >= Duration::from_millis(23));
 }

@@ -144,6 +144,12 @@ impl Recovery {
     }
 }
 
+/// A reference parameter that leads an answer to its `sequence`. CXF sends an application's fault
+/// outside the reply sequence, and a `RelatesTo` alone is too easily guessed to be trusted.
+pub(crate) fn answer_parameter(sequence: &str) -> String {
+    format!("<sb:Answer xmlns:sb=\"{NAMESPACE}\" sequence=\"{}\"/>", Escaped(sequence))
+}
+
 /// Holds a message back until the target of an earlier one has acknowledged that.
 ///
 /// Put it into the extensions of a plain SOAP request. The earlier message must have been accepted,

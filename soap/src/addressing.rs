@@ -84,6 +84,12 @@ impl EndpointReference {
         Self { address: address.into(), parameters: Vec::new() }
     }
 
+    /// Adds a reference parameter: a whole element that declares its own namespaces.
+    pub fn raw_parameter(mut self, xml: String) -> Self {
+        self.parameters.push(xml);
+        self
+    }
+
     /// Reads an element of the type `EndpointReferenceType`, in either version.
     pub fn read(element: Element<'_>) -> Result<Self, String> {
         let (mut address, mut parameters, mut size) = (None, Vec::new(), 0);

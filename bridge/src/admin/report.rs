@@ -69,7 +69,7 @@ impl RouteReport {
 pub(crate) fn stranded_warning(route: &StoredRoute) -> String {
     let StoredRoute { name, backlog, dead_letters, inbound_sequences, .. } = route;
     format!(
-        "route \"{name}\" is not in the configuration, but the store holds {backlog} undelivered messages, {dead_letters} dead letters and {inbound_sequences} open sequences of it; they are kept, and move again once a route has that name"
+        "route \"{name}\" is not in the configuration, but the store has records of it (undelivered messages: {backlog}, dead letters: {dead_letters}, open sequences: {inbound_sequences}); they are kept, and move again once a route has that name"
     )
 }
 

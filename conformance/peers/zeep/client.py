@@ -10,6 +10,7 @@ from requests.exceptions import InvalidURL
 from zeep import Client
 from zeep.exceptions import Error
 from zeep.transports import Transport
+from zeep.wsse.username import UsernameToken
 
 TIMEOUT_SECONDS = 30
 
@@ -27,14 +28,15 @@ class LoopbackSession(Session):
         return super().send(request, **kwargs)
 
 
-def run(wsdl_url: str, count: int) -> None:
+def run(wsdl_url: str, count: int, session: Session, token: UsernameToken | None) -> None:
     """Submit 1..count, then echo the next count numbers."""
     transport = Transport(  # type: ignore[no-untyped-call]
-        session=LoopbackSession(),
+        session=session,
         timeout=TIMEOUT_SECONDS,
         operation_timeout=TIMEOUT_SECONDS,
     )
-    orders = Client(wsdl_url, transport=transport).service  # type: ignore[no-untyped-call]
+    client = Client(wsdl_url, transport=transport, wsse=token)  # type: ignore[no-untyped-call]
+    orders = client.service
     for n in range(1, count + 1):
         orders.Submit(n=n, text=f"order {n}")
     for n in range(count + 1, 2 * count + 1):
@@ -48,11 +50,22 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="zeep", description=__doc__)
     parser.add_argument("wsdl_url", metavar="WSDL_URL")
     parser.add_argument("count", metavar="COUNT", type=int)
+    parser.add_argument("--ca", help="trust these certificates")
+    parser.add_argument("--cert", help="present this certificate, with its key in the same file")
+    parser.add_argument("--token", nargs=2, metavar=("USER", "PASSWORD"), help="a UsernameToken")
+    parser.add_argument("--digest", action="store_true", help="send the password as a digest")
     args = parser.parse_args()
+    session = LoopbackSession()
+    session.verify = args.ca or True
+    session.cert = args.cert
+    token = None
+    if args.token:
+        user, password = args.token
+        token = UsernameToken(user, password, use_digest=args.digest)  # type: ignore[no-untyped-call]
     if args.count < 1:
         parser.error("COUNT must be at least 1")
     try:
-        run(args.wsdl_url, args.count)
+        run(args.wsdl_url, args.count, session, token)
     except (Error, RequestException) as error:
         sys.exit(f"{type(error).__name__}: {error}")
 

@@ -124,5 +124,10 @@ where
 /// An error with its causes, since the outermost alone rarely says what happened.
 fn describe(error: &(dyn StdError + 'static)) -> String {
     let causes = std::iter::successors(Some(error), |&error| error.source());
-    causes.map(ToString::to_string).collect::<Vec<_>>().join(": ")
+    let mut texts: Vec<_> = causes.map(ToString::to_string).collect();
+    // hyper-util's wrapper reads as if the request were at fault.
+    if texts.len() > 1 && texts[0].starts_with("client error (") {
+        texts.remove(0);
+    }
+    texts.join(": ")
 }

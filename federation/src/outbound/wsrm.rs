@@ -13,6 +13,7 @@ use wsrm::{
 
 use super::link::{self, Heard, Link, LinkState, Transmit, Verdict};
 use crate::engine::core::Core;
+use crate::extensions::answer_parameter;
 use crate::message::{Label, Message};
 use crate::{Assurance, Replies, ReplyPattern, Route};
 
@@ -264,9 +265,13 @@ impl Link for SequenceLink {
         let mut headers = link::addressing(route, message);
         headers.version.get_or_insert_default();
         headers.action.get_or_insert_with(|| default_action(message));
-        if self.source.channel() != Channel::Response {
-            headers.reply_to = Some(self.own_address(route));
-        }
+        headers.reply_to = match self.source.channel() {
+            Channel::Response => headers.reply_to,
+            Channel::Callback => {
+                Some(self.own_address(route).raw_parameter(answer_parameter(self.source.id())))
+            }
+            Channel::Poll => Some(self.own_address(route)),
+        };
         headers.write(writer, true);
         self.source.sequence(number).write(writer, version);
         wsrm::write_ack_requested(writer, version, self.source.id());

@@ -1,6 +1,7 @@
 //! The replies of one inbound sequence, kept until its source has them.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use soapbridge_common::{RangeSet, Timestamp, Timing};
@@ -69,12 +70,14 @@ impl Replies {
         self.unacknowledged.len() >= MOST_KEPT
     }
 
-    /// Stores the reply to `request`, under the next number if it `is_sequenced`.
+    /// Stores the reply to `request`, which came at `asked_at`, under the next number if it
+    /// `is_sequenced`.
     pub(super) fn keep(
         &mut self,
         core: &mut Core,
         session: u64,
         request: u64,
+        asked_at: Timestamp,
         stored: &mut Stored,
         is_sequenced: bool,
     ) {
@@ -82,8 +85,9 @@ impl Replies {
             self.count += 1;
             stored.number = Some(self.count);
             let is_pushed = stored.address().is_some();
+            let due = if is_pushed { asked_at.min(core.now) + HEAD_START } else { core.now };
             self.unacknowledged
-                .insert(self.count, Unacknowledged { request, is_pushed, due: core.now, sends: 0 });
+                .insert(self.count, Unacknowledged { request, is_pushed, due, sends: 0 });
         }
         let key = core.ledger.key(Table::Replies, &[session, request]);
         core.ledger.put_sized(key, stored, stored.reply.content.size());
@@ -173,3 +177,6 @@ impl Replies {
 }
 
 const MOST_KEPT: usize = 1024;
+
+/// CXF loses a reply that reaches its listener before it has read the 202 to the request.
+const HEAD_START: Duration = Duration::from_millis(25);

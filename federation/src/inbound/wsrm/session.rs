@@ -188,7 +188,14 @@ impl Session {
         if let Outcome::Replied(reply) | Outcome::Failed(reply) = outcome {
             let to = origin.destination(&reply).cloned();
             let mut stored = Stored { reply, relates_to: label.id, to, number: None, place };
-            self.replies.keep(cx.core, self.id, origin.number, &mut stored, is_settled);
+            self.replies.keep(
+                cx.core,
+                self.id,
+                origin.number,
+                label.accepted_at,
+                &mut stored,
+                is_settled,
+            );
             if stored.number.is_none() {
                 self.push(cx, &stored);
             }
