@@ -1,0 +1,1 @@
+<s:Envelope xmlns:s="http://schemas.xmlsoap.org/soap/envelope/"><s:Body><s:Fault xmlns:c="urn:c"><faultcode>c:Bad</faultcode><faultstring>why</faultstring><faultactor>urn:n</faultactor><detail><c:d e="f"/></detail></s:Fault></s:Body></s:Envelope>

@@ -1,0 +1,1 @@
+<Envelope xmlns="http://www.w3.org/2003/05/soap-envelope"><Body><Fault><Code><Value>Sender</Value><Subcode><Value xmlns:c="urn:c">c:Bad</Value></Subcode></Code><Reason><Text xml:lang="en">why</Text></Reason><Detail xmlns:d="urn:d"><a/><d:b/></Detail></Fault></Body></Envelope>

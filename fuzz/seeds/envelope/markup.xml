@@ -1,0 +1,1 @@
+<?xml version="1.0"?><s:Envelope xmlns:s="http://schemas.xmlsoap.org/soap/envelope/"><s:Header><h xmlns="urn:h" a="1 &amp; 2" s:mustUnderstand="1" s:actor="http://schemas.xmlsoap.org/soap/actor/next">t&#65; <![CDATA[<]]><!--c--><?p i?></h></s:Header><s:Body><m:a xmlns:m="urn:m" m:b='c'>x</m:a></s:Body></s:Envelope>

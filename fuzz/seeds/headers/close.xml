@@ -1,0 +1,1 @@
+<s:Envelope xmlns:s="http://schemas.xmlsoap.org/soap/envelope/"><s:Body><CloseSequence xmlns="http://docs.oasis-open.org/ws-rx/wsrm/200702"><Identifier>urn:s</Identifier><LastMsgNumber>3</LastMsgNumber></CloseSequence></s:Body></s:Envelope>

@@ -1,0 +1,1 @@
+<s:Envelope xmlns:s="http://schemas.xmlsoap.org/soap/envelope/"><s:Body><CloseSequenceResponse xmlns="http://docs.oasis-open.org/ws-rx/wsrm/200702"><Identifier>urn:s</Identifier></CloseSequenceResponse></s:Body></s:Envelope>

@@ -1,0 +1,1 @@
+<s:Envelope xmlns:s="http://schemas.xmlsoap.org/soap/envelope/"><s:Header><SequenceFault xmlns="http://docs.oasis-open.org/ws-rx/wsrm/200702"><FaultCode>UnknownSequence</FaultCode><Identifier>urn:s</Identifier></SequenceFault></s:Header><s:Body><s:Fault><faultcode>s:Client</faultcode><faultstring>why</faultstring></s:Fault></s:Body></s:Envelope>

@@ -1,0 +1,1 @@
+<s:Envelope xmlns:s="http://www.w3.org/2003/05/soap-envelope"><s:Body><MakeConnection xmlns="http://docs.oasis-open.org/ws-rx/wsmc/200702"><Address>urn:a</Address><Identifier>urn:s</Identifier></MakeConnection></s:Body></s:Envelope>

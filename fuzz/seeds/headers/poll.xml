@@ -1,0 +1,1 @@
+<s:Envelope xmlns:s="http://schemas.xmlsoap.org/soap/envelope/"><s:Header><PollRequest xmlns="http://docs.oasis-open.org/wsrm/2004/06/ws-reliability-1.1.xsd"><RefToMessageIds groupId="mid:g"><SequenceNumRange from="0" to="2"/></RefToMessageIds><ReplyTo><BareURI>urn:r</BareURI></ReplyTo></PollRequest></s:Header><s:Body></s:Body></s:Envelope>

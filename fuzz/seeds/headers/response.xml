@@ -1,0 +1,1 @@
+<s:Envelope xmlns:s="http://schemas.xmlsoap.org/soap/envelope/"><s:Header><Response xmlns="http://docs.oasis-open.org/wsrm/2004/06/ws-reliability-1.1.xsd"><NonSequenceReply groupId="mid:a" fault="GroupAborted"/><SequenceReplies groupId="mid:g"><ReplyRange from="0" to="2"/></SequenceReplies></Response></s:Header><s:Body></s:Body></s:Envelope>

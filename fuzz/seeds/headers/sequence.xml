@@ -1,0 +1,1 @@
+<s:Envelope xmlns:s="http://schemas.xmlsoap.org/soap/envelope/"><s:Header><Sequence xmlns="http://schemas.xmlsoap.org/ws/2005/02/rm"><Identifier>urn:s</Identifier><MessageNumber>1</MessageNumber><LastMessage/></Sequence><AckRequested xmlns="http://schemas.xmlsoap.org/ws/2005/02/rm"><Identifier>urn:s</Identifier></AckRequested></s:Header><s:Body></s:Body></s:Envelope>

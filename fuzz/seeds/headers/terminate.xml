@@ -1,0 +1,1 @@
+<s:Envelope xmlns:s="http://schemas.xmlsoap.org/soap/envelope/"><s:Body><TerminateSequence xmlns="http://schemas.xmlsoap.org/ws/2005/02/rm"><Identifier>urn:s</Identifier></TerminateSequence></s:Body></s:Envelope>
