@@ -1,7 +1,7 @@
 //! The command line.
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
@@ -73,7 +73,7 @@ pub(crate) struct RouteArguments {
     /// The route's name
     pub(crate) route: String,
     #[command(flatten)]
-    pub(crate) file: ConfigFile,
+    pub(crate) instance: Instance,
 }
 
 #[derive(Debug, Args)]
@@ -81,7 +81,7 @@ pub(crate) struct FolderArguments {
     /// The backup's folder
     pub(crate) folder: PathBuf,
     #[command(flatten)]
-    pub(crate) file: ConfigFile,
+    pub(crate) instance: Instance,
 }
 
 #[derive(Debug, Subcommand)]
@@ -92,13 +92,13 @@ pub(crate) enum SequenceCommand {
     Close {
         id: String,
         #[command(flatten)]
-        file: ConfigFile,
+        instance: Instance,
     },
     /// End one at once; what it holds is sent again or kept as dead letters
     Terminate {
         id: String,
         #[command(flatten)]
-        file: ConfigFile,
+        instance: Instance,
     },
 }
 
@@ -204,10 +204,33 @@ pub(crate) struct ConfigFile {
     pub(crate) config: PathBuf,
 }
 
+/// Which bridge a command is about.
+#[derive(Debug, Args)]
+pub(crate) struct Instance {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// The store's folder, for a bridge that runs from flags
+    #[arg(long, value_name = "FOLDER", conflicts_with = "config")]
+    store: Option<PathBuf>,
+}
+
+impl Instance {
+    pub(crate) fn config(&self) -> Result<Config> {
+        let default = Path::new(config::DEFAULT_STORE);
+        let runs_from_flags = self.file.config == Path::new(config::DEFAULT_FILE)
+            && !self.file.config.exists()
+            && default.is_dir();
+        match self.store.as_deref().or(runs_from_flags.then_some(default)) {
+            Some(store) => Ok(Config::new(store.to_owned(), Vec::new())),
+            None => Config::load_without_secrets(&self.file.config),
+        }
+    }
+}
+
 #[derive(Debug, Args)]
 pub(crate) struct ReportArguments {
     #[command(flatten)]
-    pub(crate) file: ConfigFile,
+    pub(crate) instance: Instance,
     /// Print JSON
     #[arg(long)]
     pub(crate) json: bool,
@@ -263,7 +286,7 @@ pub(crate) struct RunArguments {
     /// The store's folder [default: data]
     #[arg(long, value_name = "FOLDER", requires = "from", help_heading = ONE_ROUTE)]
     store: Option<PathBuf>,
-    /// Where to serve /live and /ready, such as 127.0.0.1:9090
+    /// Where to serve health, metrics and the status page, such as 127.0.0.1:9090
     #[arg(long, value_name = "ADDRESS", value_parser = SocketAddr::parse, requires = "from", help_heading = ONE_ROUTE)]
     admin: Option<SocketAddr>,
     /// When to acknowledge: stored (default) or delivered

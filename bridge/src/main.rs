@@ -36,9 +36,10 @@ fn run(command: Command) -> Result<()> {
         _ => tokio::runtime::Builder::new_current_thread(),
     };
     match command {
-        // The daemon's configuration says how it logs, and the demo loses messages on purpose.
+        // The daemon's configuration says how it logs.
         Command::Run(_) => {}
-        Command::Demo(_) => logging::start(LogFormat::Text, Level::ERROR),
+        // The demo loses messages on purpose, and warnings speak of a store that `send` lacks.
+        Command::Demo(_) | Command::Send(_) => logging::start(LogFormat::Text, Level::ERROR),
         _ => logging::start(LogFormat::Text, Level::WARN),
     }
     let runtime = runtime.enable_all().build().map_err(Failure::because("cannot start"))?;

@@ -95,6 +95,10 @@ fn run_takes_one_route_from_flags() {
         Connection::new(port).exchange(&Message::post(V11.submit(1))).is_ok()
     });
     sink.expect_in_order(1);
+    for more in [&[][..], &["--store", "data"]] {
+        let status = Command::new(PROGRAM).arg("status").args(more).current_dir(&folder).output();
+        assert_has(&String::from_utf8(status.unwrap().stdout).unwrap(), &sink.url());
+    }
     child.kill().unwrap();
     child.wait().unwrap();
 }
@@ -143,7 +147,9 @@ fn send_fails_for_a_bad_file_a_refusal_or_a_target_that_is_down() {
     assert_has(&send(&sink.url(), &["good", "bad"]), "bad: the XML is malformed");
     assert_eq!(sink.count(), 0);
     assert_has(&send(&sink.url(), &["refused"]), "no such account");
-    assert_has(&send(&url(free_port()), &["good"]), "not acknowledged in time");
+    let down = send(&url(free_port()), &["good"]);
+    assert_has(&down, "not acknowledged in time");
+    assert!(down.contains("Connection refused") && !down.contains("messages are safe"), "{down}");
 }
 
 #[test]

@@ -1,10 +1,11 @@
 //! NAKs, catenation numbers, dependencies and rollover, as docs/extensions.md describes them.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use soapbridge_conformance::harness::bridge::{Bridge, route};
 use soapbridge_conformance::harness::http::{Action, Connection, Message};
-use soapbridge_conformance::harness::parties::{Fate, Sink, link, lossy_link};
+use soapbridge_conformance::harness::parties::{Fate, Sink, link, lossy_link, orders_service};
 use soapbridge_conformance::harness::wire::{Soap::*, *};
 use soapbridge_conformance::harness::{eventually, free_port, url};
 
@@ -226,7 +227,12 @@ fn a_message_waits_for_one_to_another_destination_and_shares_its_fate() {
     eventually("the first route has tried", || bridge.status()["last_error"].is_string());
     assert_eq!(b.count(), 0);
 
-    let _a = Sink::start_on(a_port);
+    let is_mended = Arc::new(AtomicBool::new(false));
+    let mended = is_mended.clone();
+    let a = Sink::answering_on(a_port, move |request, _| match mended.load(Ordering::SeqCst) {
+        true => Message::response(202, "").into(),
+        false => orders_service(request).into(),
+    });
     b.wait_for(2);
     assert_eq!(b.numbers(), [1, 3]);
     assert!(!b.requests()[0].text().contains(SB));
@@ -236,6 +242,17 @@ fn a_message_waits_for_one_to_another_destination_and_shares_its_fate() {
             .iter()
             .any(|letter| letter["reason"].as_str().unwrap().contains("was to follow urn:refused"))
     );
+
+    // Replayed alone, it still may not go. After the other, it may, and so may a new one.
+    bridge.succeed(&["dead-letters", "replay", "--route", &format!("b{port}")]);
+    eventually("it is a dead letter again", || bridge.dead_letters().len() == 2);
+    assert_eq!(b.count(), 2);
+    is_mended.store(true, Ordering::SeqCst);
+    bridge.succeed(&["dead-letters", "replay"]);
+    assert_eq!(after("urn:refused", 4).status(), 202);
+    b.wait_for(4);
+    assert_eq!((a.numbers(), b.numbers()), (vec![1, 2, 2], vec![1, 3, 2, 4]));
+    assert_eq!(bridge.json(&["find", "urn:refused"])[0]["state"], "delivered");
 }
 
 #[test]

@@ -90,10 +90,12 @@ fn a_refused_message_and_an_unwanted_reply_become_dead_letters_that_block_nothin
 #[test]
 fn receiver_faults_make_a_dead_letter_only_after_max_attempts() {
     let sink = Sink::answering(|_, _| Message::response(500, V11.fault("Receiver", "bug")).into());
-    let bridge = bridge("soap", "soap, max_attempts = 3", &sink.url());
+    let bridge = bridge("soap", "soap, max_attempts = 3, resend_interval = '500ms'", &sink.url());
+    let started = std::time::Instant::now();
     bridge.post(V11.submit(1));
     assert_has(&bridge.wait_for_dead_letter(), "bug");
     assert_eq!(sink.count(), 3);
+    assert!(started.elapsed().as_millis() >= 700, "the attempts were not spaced");
 }
 
 #[test]

@@ -5,6 +5,7 @@
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use soapbridge_common::Timestamp;
 use soapbridge_soap::xml::Excerpt;
 use soapbridge_soap::{Code, Fault};
 
@@ -49,7 +50,8 @@ pub(crate) fn resolve(core: &Core, wishes: &[After]) -> Result<Result<Vec<Depend
         {
             // The memo of a `MessageID` starts with the message's position.
             let position = in_route(core, &route, |ledger| {
-                Memos::get(ledger, Topic::MessageId, message_id, core.now)
+                let first = Memos::get(ledger, Topic::MessageId, message_id, core.now)?;
+                first.map(|first| Ok(follow_replays(ledger, first, core.now)?.0)).transpose()
             })?;
             dependencies.extend(position.map(|position| Dependency {
                 route,
@@ -61,8 +63,11 @@ pub(crate) fn resolve(core: &Core, wishes: &[After]) -> Result<Result<Vec<Depend
             return Ok(Err(Fault::new(
                 Code::Sender,
                 format!(
-                    "After names \"{}\", which no plain SOAP route here remembers; send that message first",
-                    Excerpt(message_id)
+                    "After names \"{}\", which no plain SOAP route {} remembers; send that message first",
+                    Excerpt(message_id),
+                    wanted
+                        .as_ref()
+                        .map_or("here".into(), |name| format!("called \"{}\"", Excerpt(name)))
                 ),
             )));
         }
@@ -94,7 +99,40 @@ pub(crate) fn progress(core: &Core, dependencies: &[Dependency]) -> Result<Progr
 
 /// Notes that the plain sender's message at `position` failed. The note outlives its dead letter.
 pub(crate) fn note_failure(core: &mut Core, position: u64) {
-    core.remember(Topic::Failure, &position.to_string(), &(), core.now + FAILURE_MEMORY);
+    note(core, position, None);
+}
+
+/// Notes that the message that failed at `position` goes on at `replayed_at`.
+pub(crate) fn note_replay(core: &mut Core, position: u64, replayed_at: u64) {
+    note(core, position, Some(replayed_at));
+}
+
+fn note(core: &mut Core, position: u64, replayed_at: Option<u64>) {
+    core.remember(Topic::Failure, &position.to_string(), &replayed_at, core.now + FAILURE_MEMORY);
+}
+
+/// Where the message that was accepted at `position` went last, and whether it failed there.
+pub(crate) fn follow_replays(
+    ledger: &Ledger,
+    mut position: u64,
+    now: Timestamp,
+) -> Result<(u64, bool)> {
+    loop {
+        match Memos::get::<Option<u64>>(ledger, Topic::Failure, &position.to_string(), now)? {
+            Some(Some(next)) if next > position => position = next,
+            failure => return Ok((position, failure.is_some())),
+        }
+    }
+}
+
+/// Points a replayed message's dependencies at their own replays.
+///
+/// A waiting message never follows a replay. That would come after it, and could wait behind it.
+pub(crate) fn renew(core: &Core, dependencies: &mut [Dependency]) -> Result<()> {
+    for Dependency { route, position, .. } in dependencies {
+        *position = in_route(core, route, |ledger| follow_replays(ledger, *position, core.now))?.0;
+    }
+    Ok(())
 }
 
 fn in_route<T>(core: &Core, route: &str, read: impl FnOnce(&Ledger) -> Result<T>) -> Result<T> {

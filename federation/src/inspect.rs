@@ -74,8 +74,8 @@ pub enum Whereabouts {
     /// It has left. This is known only of a plain sender's message, and only for as long as its
     /// identifier is remembered.
     Delivered,
-    /// It was a dead letter, which has been replayed or purged.
-    WasDeadLetter,
+    /// It was a dead letter, which has been purged.
+    Purged,
 }
 
 impl Whereabouts {
@@ -101,9 +101,8 @@ impl Whereabouts {
         if found.is_empty()
             && let Some(position) = Memos::get::<u64>(&ledger, Topic::MessageId, message_id, now)?
         {
-            let has_failed =
-                Memos::get::<()>(&ledger, Topic::Failure, &position.to_string(), now)?.is_some();
-            found.push(if has_failed { Self::WasDeadLetter } else { Self::Delivered });
+            let (_, has_failed) = crate::dependency::follow_replays(&ledger, position, now)?;
+            found.push(if has_failed { Self::Purged } else { Self::Delivered });
         }
         Ok(found)
     }

@@ -85,16 +85,12 @@ impl View {
         Ok(match *path {
             ["routes"] => to_json(self.route_reports().await?),
             ["dead-letters"] => {
-                let list = |store, route: &str| {
-                    Ok(Vec::from_iter(
-                        DeadLetter::list(store, route)?
-                            .into_iter()
-                            .map(|letter| LetterReport::new(letter, None)),
-                    ))
-                };
-                let mut letters = self.search(list).await?;
-                letters.sort_by(|one, other| one.time.cmp(&other.time));
-                to_json(letters)
+                let mut letters = self.search(DeadLetter::list).await?;
+                // To the millisecond, so that a replay of all keeps a message behind the one it follows.
+                letters.sort_by_key(|letter| letter.time);
+                to_json(Vec::from_iter(
+                    letters.into_iter().map(|letter| LetterReport::new(letter, None)),
+                ))
             }
             ["dead-letters", id] => {
                 let (letter, envelope) = self.dead_letter(id)?;

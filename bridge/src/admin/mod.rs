@@ -106,7 +106,10 @@ impl Serving {
 
 impl Site {
     async fn sample(self: Arc<Self>) {
-        while self.is_configured {
+        if !self.is_configured {
+            return;
+        }
+        loop {
             if let Ok(reports) = self.view.route_reports().await {
                 lock(&self.history).record(&reports);
             }

@@ -114,7 +114,7 @@ impl MessageReport {
                 ("dead-letter", format!("{}: {}", letter.id, letter.reason))
             }
             Whereabouts::Delivered => ("delivered", "the target has taken it".into()),
-            _ => ("gone", "it was a dead letter, which was replayed or purged".into()),
+            _ => ("purged", "it was a dead letter, which was deleted".into()),
         };
         Self { route: route.to_owned(), state: state.into(), detail }
     }

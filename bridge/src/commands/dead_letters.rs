@@ -21,7 +21,8 @@ pub(crate) async fn run(command: DeadLetterCommand) -> Result<()> {
 }
 
 async fn list(arguments: &ReportArguments) -> Result<()> {
-    let letters: Vec<LetterReport> = Reach::new(&arguments.file)?.get(&["dead-letters"]).await?;
+    let letters: Vec<LetterReport> =
+        Reach::new(&arguments.instance)?.get(&["dead-letters"]).await?;
     match arguments.json {
         true => print_json(&letters),
         false if letters.is_empty() => print("no dead letters"),
@@ -31,7 +32,7 @@ async fn list(arguments: &ReportArguments) -> Result<()> {
 }
 
 async fn show(id: &str, arguments: &ReportArguments) -> Result<()> {
-    let letter: LetterReport = Reach::new(&arguments.file)?.get(&["dead-letters", id]).await?;
+    let letter: LetterReport = Reach::new(&arguments.instance)?.get(&["dead-letters", id]).await?;
     if arguments.json {
         print_json(&letter);
     } else {
@@ -43,7 +44,7 @@ async fn show(id: &str, arguments: &ReportArguments) -> Result<()> {
 
 /// Does `verb` to the selected dead letters, oldest first, and says of each that it is `done`.
 async fn clear(selection: LetterSelection, verb: &str, done: &str) -> Result<()> {
-    let reach = Reach::new(&selection.report.file)?;
+    let reach = Reach::new(&selection.report.instance)?;
     let ids = match selection.id {
         Some(id) => vec![id],
         None => {
@@ -51,7 +52,9 @@ async fn clear(selection: LetterSelection, verb: &str, done: &str) -> Result<()>
             letters.retain(|letter| {
                 selection.route.as_ref().is_none_or(|route| *route == letter.route)
             });
-            letters.retain(|letter| !(letter.is_reply && verb == "replay"));
+            for reply in letters.extract_if(.., |letter| letter.is_reply && verb == "replay") {
+                eprintln!("skipped {}: it is a reply, and has nowhere to go", reply.id);
+            }
             letters.into_iter().map(|letter| letter.id).collect()
         }
     };

@@ -14,8 +14,7 @@ use tempfile::TempDir;
 
 use crate::admin::{Contact, Refusal, View};
 use crate::backup::Copyable;
-use crate::cli::ConfigFile;
-use crate::config::Config;
+use crate::cli::Instance;
 use crate::daemon::{Running, open_store};
 use crate::failure::{Failure, Result};
 use crate::net;
@@ -27,8 +26,8 @@ pub(super) enum Reach {
 }
 
 impl Reach {
-    pub(super) fn new(file: &ConfigFile) -> Result<Self> {
-        let config = Config::load_without_secrets(&file.config)?;
+    pub(super) fn new(instance: &Instance) -> Result<Self> {
+        let config = instance.config()?;
         let routes = config
             .routes
             .iter()

@@ -12,7 +12,7 @@ use crate::cli::{ReportArguments, RouteArguments, SequenceCommand};
 use crate::failure::{Failure, Result};
 
 pub(crate) async fn status(arguments: &ReportArguments) -> Result<()> {
-    let reach = Reach::new(&arguments.file)?;
+    let reach = Reach::new(&arguments.instance)?;
     let reports: Vec<RouteReport> = reach.get(&["routes"]).await?;
     if arguments.json {
         print_json(&reports);
@@ -50,24 +50,24 @@ pub(crate) async fn status(arguments: &ReportArguments) -> Result<()> {
 
 /// Does `verb`, which is "pause" or "resume".
 pub(crate) async fn control(arguments: &RouteArguments, verb: &str) -> Result<()> {
-    Reach::new(&arguments.file)?.post(&["routes", &arguments.route, verb]).await?;
+    Reach::new(&arguments.instance)?.post(&["routes", &arguments.route, verb]).await?;
     print(format_args!("{verb}d {}", arguments.route));
     Ok(())
 }
 
 pub(crate) async fn sequences(command: SequenceCommand) -> Result<()> {
-    let (id, file, verb) = match command {
-        SequenceCommand::Close { id, file } => (id, file, "close"),
-        SequenceCommand::Terminate { id, file } => (id, file, "terminate"),
+    let (id, instance, verb) = match command {
+        SequenceCommand::Close { id, instance } => (id, instance, "close"),
+        SequenceCommand::Terminate { id, instance } => (id, instance, "terminate"),
         SequenceCommand::List(arguments) => return list_sequences(&arguments).await,
     };
-    Reach::new(&file)?.post(&["sequences", &id, verb]).await?;
+    Reach::new(&instance)?.post(&["sequences", &id, verb]).await?;
     print(format_args!("{verb}d {id}"));
     Ok(())
 }
 
 async fn list_sequences(arguments: &ReportArguments) -> Result<()> {
-    let reports: Vec<SequenceReport> = Reach::new(&arguments.file)?.get(&["sequences"]).await?;
+    let reports: Vec<SequenceReport> = Reach::new(&arguments.instance)?.get(&["sequences"]).await?;
     match arguments.json {
         true => print_json(&reports),
         false if reports.is_empty() => print("no open sequences"),
@@ -89,7 +89,7 @@ async fn list_sequences(arguments: &ReportArguments) -> Result<()> {
 
 pub(crate) async fn find(message_id: &str, arguments: &ReportArguments) -> Result<()> {
     let reports: Vec<MessageReport> =
-        Reach::new(&arguments.file)?.get(&["messages", message_id.trim()]).await?;
+        Reach::new(&arguments.instance)?.get(&["messages", message_id.trim()]).await?;
     match arguments.json {
         true => print_json(&reports),
         false => reports.iter().for_each(|found| {

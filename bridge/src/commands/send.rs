@@ -4,6 +4,7 @@ use std::io::Read;
 use std::net::{SocketAddr, ToSocketAddrs, UdpSocket};
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
@@ -11,7 +12,7 @@ use futures_util::future::{join, maybe_done};
 use http::{HeaderMap, Request, StatusCode, Uri};
 use http_body_util::{BodyExt, Full};
 use soapbridge_federation::{
-    Acknowledge, ClientLayer, Inbound, Limits, MemoryStore, Reliable, ReplyPattern, Route,
+    Acknowledge, ClientLayer, Handle, Inbound, Limits, MemoryStore, Reliable, ReplyPattern, Route,
     SoapVersion,
 };
 use soapbridge_soap::encoding::decode_text;
@@ -80,6 +81,7 @@ pub(crate) async fn run(arguments: Box<SendArguments>) -> Result<()> {
         }
         failures
     };
+    tokio::spawn(report_trouble(service.handle()));
     match join(service.handle().finish(arguments.timeout), report).await {
         ((), 0) => Ok(()),
         ((), failures) => {
@@ -138,6 +140,18 @@ async fn report(path: &Path, response: Reply, limits: &Limits) -> Result<(), Str
         }
     }
     Ok(())
+}
+
+/// Says why the wait goes on, each time that the reason changes.
+async fn report_trouble(handle: Handle) {
+    let mut told = None;
+    while let Ok(status) = handle.status().await {
+        if let Some(error) = status.last_error.filter(|error| told.as_ref() != Some(error)) {
+            eprintln!("still trying: {error}");
+            told = Some(error);
+        }
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
 }
 
 /// A free port on the address from which this machine reaches `target`. Nothing is sent.

@@ -7,11 +7,10 @@ use super::print;
 use super::reach::Reach;
 use crate::backup::Copyable;
 use crate::cli::FolderArguments;
-use crate::config::Config;
 use crate::failure::{Failure, Result};
 
-pub(crate) async fn backup(FolderArguments { folder, file }: &FolderArguments) -> Result<()> {
-    match Reach::new(file)? {
+pub(crate) async fn backup(FolderArguments { folder, instance }: &FolderArguments) -> Result<()> {
+    match Reach::new(instance)? {
         Reach::Store(_, Some(_)) => return Err(Failure::Failed("there is no store yet".into())),
         Reach::Store(view, None) => view.store.copy_to(folder, |_| Ok(()))?,
         daemon => {
@@ -24,8 +23,8 @@ pub(crate) async fn backup(FolderArguments { folder, file }: &FolderArguments) -
     Ok(())
 }
 
-pub(crate) fn restore(FolderArguments { folder, file }: &FolderArguments) -> Result<()> {
-    let config = Config::load_without_secrets(&file.config)?;
+pub(crate) fn restore(FolderArguments { folder, instance }: &FolderArguments) -> Result<()> {
+    let config = instance.config()?;
     let backup = Copyable::new(SledStore::options().create(false).open(folder)?);
     backup.copy_to(&config.store, |store| Ok(StoredRoute::after_restore(store)?))?;
     print(format_args!(

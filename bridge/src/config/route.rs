@@ -107,7 +107,6 @@ fn outbound(keys: &file::To) -> Result<Outbound, Mistake> {
         span(&keys.reply_pattern),
         span(&keys.callback),
         span(&keys.assurance),
-        span(&keys.resend_interval),
         span(&keys.idle),
         span(&keys.sequence_length),
         span(&keys.extensions),

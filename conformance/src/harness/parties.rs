@@ -30,7 +30,7 @@ impl Sink {
         Self::answering_on(free_port(), answer)
     }
 
-    fn answering_on(
+    pub fn answering_on(
         port: u16,
         answer: impl Fn(&Message, usize) -> Action + Send + Sync + 'static,
     ) -> Self {

@@ -178,7 +178,8 @@ impl Outbound {
     }
 
     /// Makes a message a dead letter once the target has answered it with this many Receiver
-    /// faults. By default it is tried for ever, so that an outage cannot break the order.
+    /// faults, at the pace of [`resend_interval`](Self::resend_interval). By default it is tried for
+    /// ever, so that an outage cannot break the order.
     pub fn max_attempts(self, attempts: u32) -> Self {
         Self { max_attempts: Some(attempts.max(1)), ..self }
     }

@@ -152,6 +152,7 @@ impl Returned {
             _ if status.is_success() && !media_type.contains("html") => {
                 Self::failure(format!("{answered}, but {error}: {}", Excerpt(start.trim())))
             }
+            _ if start.trim().is_empty() => Self::failure(format!("it answered {status}")),
             _ => Self::failure(format!("{answered}: {}", Excerpt(start.trim()))),
         }
     }

@@ -9,7 +9,7 @@ use super::streams::{SHARED, label_at};
 use super::{Engine, RequestId};
 use crate::error::{Error, Result};
 use crate::message::{Expects, Place};
-use crate::{DeadLetter, SequenceStatus, Status, dead_letter};
+use crate::{DeadLetter, SequenceStatus, Status, dead_letter, dependency};
 
 impl Engine {
     /// How the route is doing.
@@ -33,7 +33,7 @@ impl Engine {
             backlog: core.streams.backlog(),
             oldest: oldest.map(|at| core.now.since(at)),
             inbound_sequences: self.entrance.session_count(),
-            outbound_sequences: self.exit.leg_count(),
+            outbound_sequences: self.exit.sequence_count(),
             dead_letters,
             is_paused: core.streams.is_paused(),
             next_retry: last_error
@@ -74,9 +74,14 @@ impl Engine {
             }
             // Its sender has been told all that it will hear, and its old deadline has had its effect.
             let label = &mut message.label;
-            (label.origin, label.expects, label.after) = (None, Expects::Nothing, Vec::new());
+            (label.origin, label.expects) = (None, Expects::Nothing);
+            dependency::renew(core, &mut label.after)?;
             (label.accepted_at, label.deadline) = (core.now, core.route.deadline(None, core.now));
-            core.streams.push(&mut core.ledger, SHARED, &message);
+            let place = core.streams.push(&mut core.ledger, SHARED, &message);
+            let [stream, position] = [0, 1].map(|index| core.ledger.number_in(&key, index));
+            if stream == SHARED {
+                dependency::note_replay(core, position, place.position);
+            }
         }
         core.ledger.delete(key);
         core.dead_letter_count = None;

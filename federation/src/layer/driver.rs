@@ -215,7 +215,10 @@ impl Driver {
                 life.callers.insert(RequestId(life.requests), caller);
                 life.engine.confirm(RequestId(life.requests));
             }
-            Command::Inspect(inspect) => inspect(&mut life.engine),
+            Command::Inspect(inspect) => {
+                life.engine.advance(life.now)?;
+                inspect(&mut life.engine);
+            }
             Command::Stop(stop) => {
                 life.engine.drain(stop.is_thorough);
                 self.stop = Some(stop);

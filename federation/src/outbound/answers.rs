@@ -75,7 +75,20 @@ impl Reading<'_> {
             None => self.leg.control_failures = 0,
         }
         self.leg.link.conclude(transmit, verdict, self.core.now);
+        if let Some(number) = number.filter(|_| verdict == Verdict::Failed) {
+            self.space_attempts(number);
+        }
         Ok(trouble)
+    }
+
+    /// Keeps quick retries from using up `max_attempts` during one hiccup of the target.
+    fn space_attempts(&mut self, number: u64) {
+        let to = &self.core.route.to;
+        let earlier = self.leg.entries.get(&number).and_then(|entry| entry.faults.checked_sub(1));
+        if let Some(earlier) = earlier.filter(|_| to.max_attempts.is_some()) {
+            let wait = to.timing.resend().delay(earlier, &mut self.core.entropy);
+            self.leg.link.postpone(number, self.core.now + wait);
+        }
     }
 
     /// Takes a message that the target sent of its own accord.
@@ -193,7 +206,8 @@ impl Reading<'_> {
         let Some(entry) = self.leg.entries.get_mut(&number) else {
             return Ok((Verdict::Reply, None));
         };
-        let again = (Verdict::Failed, Some(format!("it sent a {fault}")));
+        let again =
+            (Verdict::Failed, Some(format!("it sent a {fault} (HTTP {})", status.as_u16())));
         if is_passing(fault, status) && !heard.is_in_reply_sequence {
             return Ok(again);
         }

@@ -31,6 +31,9 @@ pub(super) trait Link: Debug + Send {
     /// Never sends `number` again.
     fn abandon(&mut self, number: u64);
 
+    /// Leaves `number` unsent until `due`.
+    fn postpone(&mut self, number: u64, due: Timestamp);
+
     /// From now on, an acknowledgement is enough for `number`.
     fn stop_awaiting_reply(&mut self, number: u64);
 

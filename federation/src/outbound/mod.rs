@@ -279,7 +279,8 @@ impl Exit {
 
     /// Whether nothing is under way, and no leg that should end is left.
     pub(crate) fn is_quiet(&self) -> bool {
-        self.flights.is_empty() && (!self.is_ending || self.leg_count() == 0)
+        self.flights.is_empty()
+            && (!self.is_ending || self.lanes.values().all(|lane| lane.leg.is_none()))
     }
 
     /// When the target is next tried; now if that is happening.
@@ -317,8 +318,8 @@ impl Exit {
         self.failures >= FAILURES_MEANING_STUCK
     }
 
-    pub(crate) fn leg_count(&self) -> usize {
-        self.lanes.values().filter(|lane| lane.leg.is_some()).count()
+    pub(crate) fn sequence_count(&self) -> usize {
+        self.lanes.values().filter_map(|lane| lane.leg.as_ref()?.link.id()).count()
     }
 
     pub(crate) fn last_error(&self) -> Option<&str> {

@@ -51,6 +51,10 @@ impl Link for PlainLink {
         self.window.remove(number);
     }
 
+    fn postpone(&mut self, number: u64, due: Timestamp) {
+        self.window.postpone(number, due);
+    }
+
     fn stop_awaiting_reply(&mut self, _: u64) {}
 
     fn is_acknowledged(&self, _: u64) -> bool {

@@ -77,6 +77,10 @@ impl Link for GroupLink {
         self.0.abandon(number);
     }
 
+    fn postpone(&mut self, number: u64, due: Timestamp) {
+        self.0.postpone(number, due);
+    }
+
     fn stop_awaiting_reply(&mut self, number: u64) {
         self.0.stop_awaiting_reply(number);
     }

@@ -131,6 +131,10 @@ impl Link for SequenceLink {
         self.source.abandon(number);
     }
 
+    fn postpone(&mut self, number: u64, due: Timestamp) {
+        self.source.postpone(number, due);
+    }
+
     fn stop_awaiting_reply(&mut self, number: u64) {
         self.source.stop_awaiting_reply(number);
     }

@@ -212,6 +212,11 @@ impl Source {
         self.state.abandoned.insert(number);
     }
 
+    /// Leaves `number` unsent until `due`.
+    pub fn postpone(&mut self, number: u64, due: Timestamp) {
+        self.window.postpone(number, due);
+    }
+
     /// From now on, an acknowledgement is enough for `number`.
     pub fn stop_awaiting_reply(&mut self, number: u64) {
         self.window.stop_awaiting_reply(number);
