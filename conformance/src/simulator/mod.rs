@@ -65,6 +65,12 @@ mod tests {
         );
     }
 
+    /// In this seed, a late `Nack` answers a request that another response has acknowledged since.
+    #[test]
+    fn a_report_about_other_messages_does_not_mean_that_there_is_no_reply() {
+        run(49310, false).unwrap();
+    }
+
     #[test]
     fn a_seed_replays_exactly() {
         (0..20).for_each(|seed| assert_eq!(run(seed, false), run(seed, false)));

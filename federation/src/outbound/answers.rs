@@ -57,6 +57,7 @@ impl Reading<'_> {
         came: &Came,
     ) -> Result<Option<String>> {
         let number = if let &Transmit::Message(number) = transmit { Some(number) } else { None };
+        let mut is_acknowledged = false;
         let (verdict, trouble) = match (came, number) {
             (Came::Trouble(trouble), _) => (Verdict::Failed, Some(trouble.clone())),
             (Came::TooLarge, None) => (Verdict::Failed, Some("it answered 413".into())),
@@ -66,10 +67,15 @@ impl Reading<'_> {
             (Came::Empty, _) => (Verdict::Silent, None),
             (Came::Message(status, envelope), _) => {
                 let heard = self.hear(envelope, Some(transmit));
+                is_acknowledged = heard.acknowledges_cause;
                 self.judge(transmit, subject, *status, envelope, heard)?
             }
         };
         match number {
+            // A report about other messages says nothing of whether this one has a reply.
+            Some(number) if verdict == Verdict::Acknowledgement && !is_acknowledged => {
+                self.note_answer(number, Verdict::Silent)
+            }
             Some(number) => self.note_answer(number, verdict),
             None if verdict == Verdict::Failed => self.leg.control_failures += 1,
             None => self.leg.control_failures = 0,

@@ -105,6 +105,8 @@ pub(super) enum Transmit {
 pub(super) struct Heard {
     /// It says which of the link's messages have arrived.
     pub(super) has_acknowledgement: bool,
+    /// The message that drew it is one of them.
+    pub(super) acknowledges_cause: bool,
     /// It is numbered as a reply.
     pub(super) is_in_reply_sequence: bool,
     /// That number has not been seen before.

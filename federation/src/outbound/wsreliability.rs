@@ -117,6 +117,7 @@ impl Link for GroupLink {
                 && reply.covers(number)
             {
                 heard.has_acknowledgement |= reply.fault.is_none();
+                heard.acknowledges_cause = heard.has_acknowledgement;
                 let detail =
                     envelope.fault().map(|fault| format!(" ({fault})")).unwrap_or_default();
                 heard.fault = reply.fault.map(|kind| format!("it sent {}{detail}", kind.name()));

@@ -166,7 +166,10 @@ impl Link for SequenceLink {
                 continue;
             }
             match self.source.handle_acknowledgement(header, core.now) {
-                Ok(()) => heard.has_acknowledgement = true,
+                Ok(()) => {
+                    heard.has_acknowledgement = true;
+                    heard.acknowledges_cause |= matches!(cause, Some(&Transmit::Message(number)) if header.ranges.contains(number));
+                }
                 Err(fault) => {
                     core.warn(format!("an acknowledgement from the target was ignored: {fault}"));
                     let (writer, body) = fault.to_message(version, soap, false);
