@@ -42,6 +42,8 @@ pub(super) struct Faults {
     pub(super) partition: u32,
     pub(super) crash: u32,
     pub(super) disk: u32,
+    /// An operator ends a sequence or group at once, at either end.
+    pub(super) termination: u32,
 }
 
 impl Plan {
@@ -129,6 +131,8 @@ impl Plan {
             partition: pick(rng, &[0, 0, 20]),
             crash: pick(rng, &[0, 5, 30]),
             disk: pick(rng, &[0, 0, 20]),
+            // An answer that is owed in a sequence goes with it.
+            termination: if is_varied && !has_replies && !is_end_to_end { 20 } else { 0 },
         };
         Self { routes, orders, is_end_to_end, faults, links }
     }

@@ -226,10 +226,22 @@ impl World {
         if self.happens(self.faults.disk) {
             self.fail_disk(index);
         }
+        let doomed = self.pick_sequence_to_end(index);
         let node = &mut self.nodes[index];
         let (now, life) = (node.clock(self.now), node.life);
         let Some(engine) = &mut node.engine else { return Ok(()) };
-        match input(engine, now).and_then(|()| engine.advance(now)) {
+        let turn = input(engine, now).and_then(|()| {
+            if let Some(id) = doomed {
+                engine.advance(now)?;
+                // The input may have ended it already.
+                engine.end_sequence(&id, true).or_else(|error| match error {
+                    Error::NotFound(_) => Ok(()),
+                    error => Err(error),
+                })?;
+            }
+            engine.advance(now)
+        });
+        match turn {
             Ok(()) => {}
             Err(Error::Store(_)) => {
                 self.crash(index);
@@ -264,6 +276,15 @@ impl World {
         }
         crash_after.into_iter().for_each(|_| self.crash(index));
         Ok(())
+    }
+
+    fn pick_sequence_to_end(&mut self, node: usize) -> Option<String> {
+        if self.faults.termination == 0 || !self.happens(self.faults.termination) {
+            return None;
+        }
+        let id = self.rng.choice(self.nodes[node].engine.as_ref()?.sequences())?.id;
+        self.say(|| format!("node {node} terminates {id}"));
+        Some(id)
     }
 
     fn fail_disk(&mut self, node: usize) {

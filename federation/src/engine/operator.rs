@@ -48,12 +48,13 @@ impl Engine {
         dead_letter::list(&self.core.ledger)
     }
 
-    pub(crate) fn sequences(&self) -> Vec<SequenceStatus> {
+    /// The open sequences and groups at both ends.
+    pub fn sequences(&self) -> Vec<SequenceStatus> {
         [self.entrance.sequences(&self.core), self.exit.sequences(&self.core)].concat()
     }
 
     /// Closes the sequence or group `id`, or ends it `at_once`.
-    pub(crate) fn end_sequence(&mut self, id: &str, at_once: bool) -> Result<()> {
+    pub fn end_sequence(&mut self, id: &str, at_once: bool) -> Result<()> {
         let is_found = self.entrance.end_sequence(&mut self.core, id, at_once)?
             || self.exit.end_sequence(&mut self.core, id, at_once);
         if is_found { Ok(()) } else { Err(Error::NotFound(format!("sequence or group {id}"))) }
