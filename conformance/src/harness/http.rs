@@ -103,7 +103,8 @@ impl Message {
 
     /// Saves one envelope of each shape that soapbridge wrote, for the official schemas to judge.
     fn record(&self) {
-        let is_ours = self.body.starts_with(b"<?xml version=\"1.0\" encoding=\"UTF-8\"?><");
+        let is_ours = self.body.starts_with(b"<?xml version=\"1.0\" encoding=\"UTF-8\"?><")
+            && self.body.ends_with(b"Envelope>");
         let Some(folder) =
             std::env::var_os("SOAPBRIDGE_RECORD").filter(|_| is_ours && self.body.len() < 20_000)
         else {
