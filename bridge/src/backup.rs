@@ -87,6 +87,13 @@ impl Copyable {
         Ok(())
     }
 
+    fn record(&self, batch: Batch, commit: fn(&SledStore, Batch) -> Commit) -> Commit {
+        // The lock is held on, so that batches are recorded in the order in which they apply.
+        let mut recorded = self.recorded();
+        recorded.iter_mut().for_each(|recorded| recorded.push(batch.clone()));
+        commit(&self.inner, batch)
+    }
+
     fn recorded(&self) -> MutexGuard<'_, Option<Vec<Batch>>> {
         self.recorded.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -110,10 +117,11 @@ impl Store for Copyable {
     }
 
     fn commit(&self, batch: Batch) -> Commit {
-        // The lock is held on, so that batches are recorded in the order in which they apply.
-        let mut recorded = self.recorded();
-        recorded.iter_mut().for_each(|recorded| recorded.push(batch.clone()));
-        self.inner.commit(batch)
+        self.record(batch, SledStore::commit)
+    }
+
+    fn commit_in_place(&self, batch: Batch) -> Commit {
+        self.record(batch, SledStore::commit_in_place)
     }
 
     fn health(&self) -> Result<(), Error> {

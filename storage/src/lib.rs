@@ -58,6 +58,13 @@ pub trait Store: Debug + Send + Sync + 'static {
     /// its queue: callers bound their commits in flight, and watch [`health`](Self::health).
     fn commit(&self, batch: Batch) -> Commit;
 
+    /// As [`commit`](Self::commit), for a caller that has nothing to do meanwhile. The store may
+    /// write on the caller's thread if it expects that to take under a millisecond, since waking
+    /// another thread and being woken by it can cost as much as a fast disk's sync.
+    fn commit_in_place(&self, batch: Batch) -> Commit {
+        self.commit(batch)
+    }
+
     /// Returns an error while new work should be refused: the last write or sync failed, or free
     /// space is under the reserve. Cheap enough to call for every message.
     ///

@@ -62,16 +62,26 @@ impl Restore<'_> {
             ..Summary::default()
         };
         let mut usage = Usage::default();
+        // A map of the segments would take most of the time, as neighbouring keys can lie anywhere.
+        let segments = self.journal.start().segment..=self.journal.manifest().synced.segment;
+        let mut live_lens = vec![0; segments.clone().count()];
         let mut newest = claimed.position;
         for entry in db.range(PAGE_PREFIX..) {
             let (bound, page) = entry?;
             actual.add_page(&bound, &page);
             let mut cursor = Cursor::new(&page);
             while let Some((key, place)) = cursor.next_entry()? {
-                usage.add(key, place);
+                match segments.contains(&place.at.segment) {
+                    true => {
+                        live_lens[(place.at.segment - segments.start()) as usize] +=
+                            place.record_len(key)
+                    }
+                    false => usage.add(key, place),
+                }
                 newest = newest.max(place.at);
             }
         }
+        usage.0.extend(segments.zip(live_lens).filter(|&(_, len)| len > 0));
         if actual != claimed {
             return Err(io::Error::other("it does not match its summary"));
         }

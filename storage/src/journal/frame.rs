@@ -47,6 +47,13 @@ impl FrameBuilder {
 
     /// Adds a batch that has passed [`Batch::check_limits`].
     pub(crate) fn add_batch(&mut self, batch: &Batch) {
+        let copied =
+            |value: Option<&Bytes>| value.map(Bytes::len).filter(|&len| len <= MAX_COPIED_LEN);
+        let lens = batch
+            .iter()
+            .map(|(key, value)| RECORD_HEAD_LEN + key.len() + copied(value).unwrap_or(0));
+        self.buffer.reserve(lens.sum());
+        self.changes.reserve(batch.len());
         for (key, value) in batch.iter() {
             match value {
                 Some(value) => self.put(key, value, crc32fast::hash(value)),

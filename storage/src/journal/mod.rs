@@ -20,7 +20,7 @@ pub(crate) use self::directory::{INDEX_NAME, Lock};
 pub(crate) use self::frame::{Frame, FrameBuilder};
 pub(crate) use self::manifest::Manifest;
 use self::scan::{Scanner, Step};
-pub(crate) use self::tail::Tail;
+pub(crate) use self::tail::{Tail, Tuning};
 use crate::Error;
 use crate::disk::{Disk, NamedFile, Space, ignore_missing};
 use crate::error::IoContext;

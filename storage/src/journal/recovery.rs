@@ -8,7 +8,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::scan::{Scanner, Step};
-use super::{INDEX_NAME, Journal, Manifest, Position, Tail, directory, segment};
+use super::{INDEX_NAME, Journal, Manifest, Position, Tail, Tuning, directory, segment};
 use crate::Error;
 use crate::disk::{Disk, NamedFile};
 use crate::error::IoContext;
@@ -20,6 +20,7 @@ impl Journal {
         path: PathBuf,
         create: bool,
         verified_len: u64,
+        tuning: Tuning,
     ) -> Result<(Arc<Self>, Tail), Error> {
         let found = directory::find_or_create(&*disk, &path, create)?;
         let manifest = Manifest::read(&path)?;
@@ -43,7 +44,7 @@ impl Journal {
         for path in leftovers {
             fs::remove_file(&path).context("remove", &path)?;
         }
-        Ok((Arc::clone(&journal), Tail::new(journal, file, end)))
+        Ok((Arc::clone(&journal), Tail::new(journal, tuning, file, end)))
     }
 
     fn first_to_verify(&self, verified_len: u64) -> Position {
@@ -65,7 +66,12 @@ impl Journal {
     fn settle(&self, file: &NamedFile, doubtful: Position, end: Position) -> Result<(), Error> {
         let torn_len = file.len()?.saturating_sub(end.offset);
         if torn_len > 0 {
-            tracing::warn!(file = %file.path.display(), torn_len, "trimming an unfinished write");
+            let mut start = vec![0; torn_len.min(REWRITE_CHUNK_LEN as u64) as usize];
+            file.read(end.offset, &mut start)?;
+            // Zeros alone are the padding that any crash leaves.
+            if start.iter().any(|&byte| byte != 0) {
+                tracing::warn!(file = %file.path.display(), torn_len, "trimming an unfinished write");
+            }
             file.truncate(end.offset)?;
         }
         // If the sync of the last frame failed, only writing it again gets it to the disk.

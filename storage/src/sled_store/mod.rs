@@ -79,7 +79,8 @@ impl SledStore {
         let path = std::path::absolute(path).context("open", path)?;
         let disk = Arc::clone(&options.disk);
         let lock = Arc::new(Lock::acquire(&*disk, &path, options.create)?);
-        let (journal, tail) = Journal::open(disk, path, options.create, options.verified_len)?;
+        let (journal, tail) =
+            Journal::open(disk, path, options.create, options.verified_len, options.tuning)?;
         let shared = Arc::new(Shared {
             options: options.clone(),
             segment_len: options.segment_len(journal.space()?),
@@ -93,10 +94,10 @@ impl SledStore {
             is_closed: false.into(),
         });
         let maintenance = Maintenance::new(Arc::clone(&shared))?;
-        let writer = Writer::new(Arc::clone(&shared), tail);
+        let writer = Writer::new(Arc::clone(&shared));
 
         let (sender, outcomes) = mpsc::channel();
-        spawn("store-writer", Arc::clone(&lock), sender.clone(), || writer.run())
+        spawn("store-writer", Arc::clone(&lock), sender.clone(), || writer.run(tail))
             .and_then(|()| spawn("store-upkeep", lock, sender, || maintenance.run()))
             .context("start a thread for", shared.journal.path())?;
         Ok(Self {
@@ -158,6 +159,14 @@ impl Store for SledStore {
             }
         });
         commit
+    }
+
+    fn commit_in_place(&self, batch: Batch) -> Commit {
+        match batch.check_limits() {
+            Ok(()) => writer::write_in_place(&self.shared, batch)
+                .unwrap_or_else(|batch| self.commit(batch)),
+            Err(error) => Commit::ready(Err(error)),
+        }
     }
 
     fn health(&self) -> Result<(), Error> {

@@ -7,6 +7,7 @@ use std::time::Duration;
 use super::SledStore;
 use crate::Error;
 use crate::disk::{Disk, Space, SystemDisk};
+use crate::journal::Tuning;
 
 /// Settings for opening a [`SledStore`], from [`SledStore::options`].
 #[derive(Clone, Debug)]
@@ -22,6 +23,7 @@ pub struct Options {
     pub(super) verified_len: u64,
     /// The time between checkpoints and checks of free space, when nothing calls for them sooner.
     pub(super) interval: Duration,
+    pub(super) tuning: Tuning,
 }
 
 impl Options {
@@ -64,6 +66,7 @@ impl Default for Options {
             checkpoint_len: 16 << 10,
             verified_len: 128 << 20,
             interval: Duration::from_secs(1),
+            tuning: Tuning { padding_len: 64 << 10, quick: Duration::from_millis(1) },
         }
     }
 }

@@ -10,7 +10,7 @@ use parking_lot::{Condvar, Mutex, RwLock};
 use super::Options;
 use super::overlay::Overlay;
 use crate::index::Index;
-use crate::journal::Journal;
+use crate::journal::{Journal, Tail};
 use crate::{Batch, Commit, Completer, Error};
 
 /// Whoever holds two locks takes `index` or `writes` first, and `overlay` second.
@@ -80,6 +80,8 @@ impl<T> Inbox<T> {
 /// Work for the writer.
 #[derive(Default)]
 pub(super) struct Writes {
+    /// Left here while the writer has nothing to do, for a caller to borrow.
+    pub(super) tail: Option<Tail>,
     pub(super) batches: VecDeque<(Batch, Completer)>,
     pub(super) moves: Option<(Vec<Move>, Completer)>,
     /// A segment to seal early, so that it can be reclaimed.

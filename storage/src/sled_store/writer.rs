@@ -1,4 +1,4 @@
-//! The one thread that appends to the journal, so that all waiting batches share a sync.
+//! The thread that appends to the journal, so that all waiting batches share a sync.
 
 use std::collections::VecDeque;
 use std::mem;
@@ -7,65 +7,75 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use super::shared::{Move, Shared};
-use crate::journal::{Change, Frame, Tail};
-use crate::{Batch, Completer, Error};
+use crate::journal::{Change, Frame, Position, Tail};
+use crate::{Batch, Commit, Completer, Error};
 
 pub(super) struct Writer {
     shared: Arc<Shared>,
-    tail: Tail,
     /// Batches taken from the inbox that are in no frame yet.
     batches: VecDeque<(Batch, Completer)>,
 }
 
 impl Writer {
-    pub(super) fn new(shared: Arc<Shared>, tail: Tail) -> Self {
-        Self { shared, tail, batches: VecDeque::new() }
+    pub(super) fn new(shared: Arc<Shared>) -> Self {
+        Self { shared, batches: VecDeque::new() }
     }
 
     /// Writes until the store closes. Fails if it closes while the disk is failing.
-    pub(super) fn run(mut self) -> Result<(), Error> {
-        while let Some(turn) = self.wait_for_turn() {
+    pub(super) fn run(mut self, mut tail: Tail) -> Result<(), Error> {
+        loop {
+            let turn;
+            (tail, turn) = self.wait_for_turn(tail);
+            let Some(turn) = turn else { return tail.trim() };
             if let Some((moves, completer)) = turn.moves {
-                completer.complete(self.write_moves(&moves));
+                completer.complete(self.write_moves(&mut tail, &moves));
             }
             if turn.takes_batches {
-                self.write_batches()?;
+                self.write_batches(&mut tail)?;
             }
-            let end = self.tail.end();
+            let end = tail.end();
             if end.offset >= self.shared.segment_len || turn.seal == Some(end.segment) {
-                self.persist(0, Tail::roll)?;
-                self.publish(Vec::new());
+                self.persist(0, || tail.roll())?;
+                publish(&self.shared, Vec::new(), tail.end());
                 self.shared.chores.post(|chores| chores.is_due = true);
             }
         }
-        Ok(())
     }
 
-    fn wait_for_turn(&mut self) -> Option<Turn> {
+    /// There is no turn once the store is closing and all is written.
+    fn wait_for_turn(&mut self, mut tail: Tail) -> (Tail, Option<Turn>) {
         let inbox = &self.shared.writes;
         let mut writes = inbox.contents.lock();
         loop {
             self.batches.append(&mut writes.batches);
-            // Commits wait when checkpoints fall far behind, which is what bounds the overlay.
-            let max_recent_len = MAX_CHECKPOINTS_BEHIND * self.shared.options.checkpoint_len;
-            let has_room = self.shared.overlay.read().recent_len() < max_recent_len;
             let turn = Turn {
-                takes_batches: !self.batches.is_empty() && (has_room || writes.is_closing),
+                takes_batches: !self.batches.is_empty()
+                    && (has_room(&self.shared) || writes.is_closing),
                 moves: writes.moves.take(),
                 seal: writes.seal.take(),
             };
             if turn.takes_batches || turn.moves.is_some() || turn.seal.is_some() {
-                return Some(turn);
+                return (tail, Some(turn));
             }
             if writes.is_closing {
-                return None;
+                return (tail, None);
             }
-            inbox.changed.wait(&mut writes);
+            if !self.batches.is_empty() {
+                inbox.changed.wait(&mut writes);
+                continue;
+            }
+            writes.tail = Some(tail);
+            tail = loop {
+                inbox.changed.wait(&mut writes);
+                if let Some(tail) = writes.tail.take() {
+                    break tail;
+                }
+            };
         }
     }
 
-    fn write_batches(&mut self) -> Result<(), Error> {
-        let mut builder = self.tail.start_frame();
+    fn write_batches(&mut self, tail: &mut Tail) -> Result<(), Error> {
+        let mut builder = tail.start_frame();
         let mut completers = Vec::new();
         // The cap keeps segments near their size, and a frame within what a small disk can take.
         while builder.len() < self.shared.segment_len
@@ -75,8 +85,8 @@ impl Writer {
             completers.push(completer);
         }
         if let Some(frame) = builder.finish() {
-            self.persist(frame.len(), |tail| tail.append(&frame))?;
-            self.publish(frame.changes);
+            self.persist(frame.len(), || tail.append(&frame))?;
+            publish(&self.shared, frame.changes, tail.end());
             self.shared.has_committed.store(true, Ordering::Relaxed);
         }
         for completer in completers {
@@ -86,15 +96,15 @@ impl Writer {
     }
 
     /// Makes one attempt only: compaction must not hold up commits on a failing disk.
-    fn write_moves(&mut self, moves: &[Move]) -> Result<(), Error> {
-        let Some(frame) = self.frame_of_moves(moves) else { return Ok(()) };
-        self.tail.append(&frame)?;
-        self.publish(frame.changes);
+    fn write_moves(&self, tail: &mut Tail, moves: &[Move]) -> Result<(), Error> {
+        let Some(frame) = self.frame_of_moves(tail, moves) else { return Ok(()) };
+        tail.append(&frame)?;
+        publish(&self.shared, frame.changes, tail.end());
         Ok(())
     }
 
-    fn frame_of_moves(&self, moves: &[Move]) -> Option<Frame> {
-        let mut builder = self.tail.start_frame();
+    fn frame_of_moves(&self, tail: &Tail, moves: &[Move]) -> Option<Frame> {
+        let mut builder = tail.start_frame();
         // No checkpoint runs during a move, so any key changed since it was read is in the overlay.
         for moved in moves {
             if self.shared.overlay.read().get(&moved.key).is_none() {
@@ -104,25 +114,13 @@ impl Writer {
         builder.finish()
     }
 
-    fn publish(&self, changes: Vec<Change>) {
-        let recent_len = {
-            let mut overlay = self.shared.overlay.write();
-            overlay.publish(changes, self.tail.end());
-            overlay.recent_len()
-        };
-        if recent_len >= self.shared.options.checkpoint_len {
-            self.shared.chores.post(|chores| chores.is_due = true);
-        }
-        self.shared.check_space();
-    }
-
     /// Repeats `attempt`, which writes `len` bytes, until it succeeds or the store closes.
     fn persist(
-        &mut self,
+        &self,
         len: u64,
-        mut attempt: impl FnMut(&mut Tail) -> Result<(), Error>,
+        mut attempt: impl FnMut() -> Result<(), Error>,
     ) -> Result<(), Error> {
-        let Err(mut error) = attempt(&mut self.tail) else { return Ok(()) };
+        let Err(mut error) = attempt() else { return Ok(()) };
         tracing::error!(%error, "cannot write the journal; commits wait until it works again");
         let mut delay = FIRST_RETRY_DELAY;
         loop {
@@ -132,7 +130,7 @@ impl Writer {
             let cannot_fit = matches!(error, Error::DiskFull { .. })
                 && self.shared.journal.space().is_ok_and(|space| space.free < len);
             if !cannot_fit {
-                match attempt(&mut self.tail) {
+                match attempt() {
                     Ok(()) => break,
                     Err(latest) => error = latest,
                 }
@@ -177,6 +175,62 @@ impl Drop for Writer {
     }
 }
 
+/// Makes one attempt to write `batch` on this thread, if nothing is ahead of it and it will be
+/// quick. If not, gives it back.
+pub(super) fn write_in_place(shared: &Shared, batch: Batch) -> Result<Commit, Batch> {
+    let len: usize =
+        batch.iter().map(|(key, value)| key.len() + value.map_or(0, |value| value.len())).sum();
+    let borrowed = {
+        let mut writes = shared.writes.contents.lock();
+        let is_next = writes.batches.is_empty() && !writes.is_closing && has_room(shared);
+        let is_quick = |tail: &mut Tail| tail.is_quick() && tail.end().offset < shared.segment_len;
+        writes.tail.take_if(|tail| is_next && len <= MAX_IN_PLACE_LEN && is_quick(tail))
+    };
+    let Some(mut tail) = borrowed else { return Err(batch) };
+
+    let (commit, completer) = Commit::pending();
+    let mut builder = tail.start_frame();
+    builder.add_batch(&batch);
+    let outcome = builder.finish().map_or(Ok(()), |frame| {
+        tail.append(&frame)?;
+        publish(shared, frame.changes, tail.end());
+        shared.has_committed.store(true, Ordering::Relaxed);
+        Ok::<_, Error>(())
+    });
+    let mut writes = shared.writes.contents.lock();
+    writes.tail = Some(tail);
+    match outcome {
+        Ok(()) => completer.complete(Ok(())),
+        // The writer reports the failure, and tries for as long as it takes.
+        Err(_) => writes.batches.push_front((batch, completer)),
+    }
+    if !writes.batches.is_empty()
+        || writes.moves.is_some()
+        || writes.seal.is_some()
+        || writes.is_closing
+    {
+        shared.writes.changed.notify_one();
+    }
+    Ok(commit)
+}
+
+/// Commits wait when checkpoints fall far behind, which is what bounds the overlay.
+fn has_room(shared: &Shared) -> bool {
+    shared.overlay.read().recent_len() < MAX_CHECKPOINTS_BEHIND * shared.options.checkpoint_len
+}
+
+fn publish(shared: &Shared, changes: Vec<Change>, end: Position) {
+    let recent_len = {
+        let mut overlay = shared.overlay.write();
+        overlay.publish(changes, end);
+        overlay.recent_len()
+    };
+    if recent_len >= shared.options.checkpoint_len {
+        shared.chores.post(|chores| chores.is_due = true);
+    }
+    shared.check_space();
+}
+
 struct Turn {
     takes_batches: bool,
     moves: Option<(Vec<Move>, Completer)>,
@@ -184,5 +238,6 @@ struct Turn {
 }
 
 const MAX_CHECKPOINTS_BEHIND: usize = 4;
+const MAX_IN_PLACE_LEN: usize = 64 << 10;
 const FIRST_RETRY_DELAY: Duration = Duration::from_millis(5);
 const MAX_RETRY_DELAY: Duration = Duration::from_millis(500);

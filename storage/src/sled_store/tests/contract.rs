@@ -61,7 +61,12 @@ fn compare_with_model<S: Store>(
                             None => batch.delete(key),
                         }
                     }
-                    last = Some(store.commit(batch));
+                    let is_in_place = batch.len() % 2 == 1;
+                    last = Some(if is_in_place {
+                        store.commit_in_place(batch)
+                    } else {
+                        store.commit(batch)
+                    });
                 }
                 last.unwrap().wait().unwrap();
             }

@@ -60,6 +60,20 @@ fn a_last_frame_torn_at_any_length_is_trimmed() {
 }
 
 #[test]
+fn padding_is_gone_after_a_close_or_a_crash() {
+    let root = directory();
+    let store = padded().open(&root).unwrap();
+    fill(&store, 0..3, 1);
+    let (crashed, end) =
+        (Files::read(root.path()).write(), store.shared.overlay.read().end().offset);
+    let len = |root: &TempDir| root.path().join(FIRST_SEGMENT).metadata().unwrap().len();
+    assert!(len(&crashed) > end);
+    store.close().unwrap();
+    assert_eq!(contents(&padded().open(&crashed).unwrap()).len(), 3);
+    assert_eq!([len(&root), len(&crashed)], [end; 2]);
+}
+
+#[test]
 fn commits_after_a_trim_are_kept() {
     let (files, _) = crashed_store();
     let root = files.edit(FIRST_SEGMENT, |bytes| bytes.extend([0xab; 500])).write();

@@ -37,6 +37,56 @@ fn batches_queued_during_a_sync_share_the_next() {
     assert_eq!(contents(&store).len(), 101);
 }
 
+/// Brings the store to where it writes in place.
+fn warm_up(store: &SledStore) {
+    (0..8).for_each(|_| store.commit(put("key", "old")).wait().unwrap());
+    eventually(|| store.shared.writes.contents.lock().tail.is_some());
+}
+
+#[test]
+fn a_commit_in_place_is_synced_when_it_returns() {
+    let root = directory();
+    let (disk, options) = TestDisk::under(quiet());
+    let store = options.open(&root).unwrap();
+    warm_up(&store);
+    disk.take_log("");
+    assert!(!is_pending(&mut store.commit_in_place(put("key", "new"))));
+    assert_eq!(disk.take_log(".journal"), [Operation::Write, Operation::Sync]);
+    assert_eq!(store.get(b"key").unwrap().unwrap(), "new");
+}
+
+#[test]
+fn a_slow_disk_never_holds_up_the_caller() {
+    let root = directory();
+    let tuning = Tuning { quick: Duration::ZERO, ..quiet().tuning };
+    let (disk, options) = TestDisk::under(Options { tuning, ..quiet() });
+    let store = options.open(&root).unwrap();
+    warm_up(&store);
+    let gate = disk.gate.lock();
+    let mut commit = store.commit_in_place(put("key", "new"));
+    assert!(is_pending(&mut commit));
+    drop(gate);
+    commit.wait().unwrap();
+}
+
+#[test]
+fn a_commit_that_fails_in_place_is_tried_again_and_keeps_its_turn() {
+    let root = directory();
+    let (disk, options) = TestDisk::under(padded());
+    let store = options.open(&root).unwrap();
+    warm_up(&store);
+    disk.script.lock().fault = Some((Operation::Sync, ".journal", ErrorKind::Other));
+    let mut first = store.commit_in_place(put("key", "first"));
+    let second = store.commit_in_place(put("key", "second"));
+    eventually(|| store.health().is_err());
+    assert!(is_pending(&mut first));
+    assert_eq!(store.get(b"key").unwrap().unwrap(), "old");
+    disk.script.lock().fault = None;
+    first.wait().and(second.wait()).unwrap();
+    let crashed = Files::read(root.path()).write();
+    assert_eq!(quiet().open(&crashed).unwrap().get(b"key").unwrap().unwrap(), "second");
+}
+
 #[test]
 fn a_failed_write_or_sync_delays_commits_and_loses_none() {
     let faults = [(Operation::Write, ErrorKind::StorageFull), (Operation::Sync, ErrorKind::Other)];

@@ -17,18 +17,25 @@ use bytes::Bytes;
 use tempfile::TempDir;
 
 use super::{Options, SledStore};
+use crate::journal::Tuning;
 use crate::{Batch, Store};
 
 type Contents = BTreeMap<Bytes, Bytes>;
 
-/// Options under which maintenance runs only when a test asks for it.
+/// Options under which maintenance runs only when a test asks for it, files hold only frames, and
+/// any disk counts as quick.
 fn quiet() -> Options {
-    Options { interval: Duration::from_secs(3600), ..Options::default() }
+    let tuning = Tuning { padding_len: 0, quick: Duration::MAX };
+    Options { interval: Duration::from_secs(3600), tuning, ..Options::default() }
+}
+
+fn padded() -> Options {
+    Options { tuning: Tuning { padding_len: 1500, ..quiet().tuning }, ..quiet() }
 }
 
 /// Options under which a few commits bring new segments, checkpoints and compaction.
 fn tiny() -> Options {
-    Options { max_segment_len: 2048, checkpoint_len: 16, ..quiet() }
+    Options { max_segment_len: 2048, checkpoint_len: 16, ..padded() }
 }
 
 fn directory() -> TempDir {
