@@ -22,17 +22,18 @@ impl RangeSet {
 
     /// Adds every number in `range`.
     pub fn insert_range(&mut self, range: RangeInclusive<u64>) {
-        let (mut low, mut high) = range.into_inner();
+        let (low, high) = range.into_inner();
         if low > high {
             return;
         }
         let from = self.0.partition_point(|&(_, end)| end.saturating_add(1) < low);
         let to = self.0.partition_point(|&(start, _)| start <= high.saturating_add(1));
         if from < to {
-            low = low.min(self.0[from].0);
-            high = high.max(self.0[to - 1].1);
+            self.0[from] = (low.min(self.0[from].0), high.max(self.0[to - 1].1));
+            self.0.drain(from + 1..to);
+        } else {
+            self.0.insert(from, (low, high));
         }
-        self.0.splice(from..to, [(low, high)]);
     }
 
     /// Takes one number out.

@@ -74,7 +74,8 @@ impl Content {
     /// The prefix for the envelope's own elements, if the sender's can serve.
     pub(crate) fn usable_prefix(&self) -> Option<&str> {
         let is_redeclared = |attributes: &ByteString| {
-            attributes.split("xmlns:").skip(1).any(|rest| rest.starts_with(&*self.prefix))
+            !attributes.is_empty()
+                && attributes.split("xmlns:").skip(1).any(|rest| rest.starts_with(&*self.prefix))
         };
         let usable = !self.prefix.is_empty()
             && !PROTOCOL_PREFIXES.contains(&&*self.prefix)
@@ -93,6 +94,9 @@ impl Content {
             &self.headers,
             fault,
         ];
+        if places.iter().all(|text| text.is_empty()) {
+            return "s".into();
+        }
         let taken: BTreeSet<&str> = places
             .into_iter()
             .flat_map(|text| text.split("xmlns:s").skip(1))

@@ -62,7 +62,7 @@ pub fn decode_text(bytes: Bytes, charset: Option<&str>) -> Result<ByteString, Er
     if let Some((encoding, mark)) = marked {
         return decode(bytes.slice(mark..), encoding);
     }
-    if bytes.is_ascii() && !bytes.contains(&ESCAPE) {
+    if bytes.is_ascii() && memchr::memchr(ESCAPE, &bytes).is_none() {
         return decode(bytes, UTF_8);
     }
 

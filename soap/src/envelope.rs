@@ -19,6 +19,8 @@ pub struct Envelope {
     version: Version,
     header: Option<usize>,
     body: usize,
+    /// Whether any header block names a role. Few do, and the blocks are gone through often.
+    has_roles: bool,
     http_action: Option<String>,
     package: Option<Package>,
 }
@@ -76,7 +78,18 @@ impl Envelope {
         }
         drop(children);
         let body = body.ok_or_else(|| Error::NotSoap("it has no Body".into()))?;
-        Ok(Self { document, version, header, body, http_action: None, package: None })
+        let mut envelope = Self {
+            document,
+            version,
+            header,
+            body,
+            has_roles: true,
+            http_action: None,
+            package: None,
+        };
+        let has_roles = envelope.all_headers().any(|block| envelope.aim(block) != Aim::Ultimate);
+        envelope.has_roles = has_roles;
+        Ok(envelope)
     }
 
     /// The SOAP version.
@@ -179,6 +192,9 @@ impl Envelope {
     }
 
     fn aim(&self, block: Element<'_>) -> Aim {
+        if !self.has_roles {
+            return Aim::Ultimate;
+        }
         let role = block.attribute_in(self.version.namespace(), self.version.role_attribute());
         match role.as_deref() {
             None | Some("" | ULTIMATE_RECEIVER) => Aim::Ultimate,

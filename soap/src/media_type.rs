@@ -37,6 +37,9 @@ fn take_value(text: &str) -> (String, &str) {
         let (value, rest) = text.split_once(';').unwrap_or((text, ""));
         return (value.trim().trim_matches('\'').to_owned(), rest);
     };
+    if let Some((value, rest)) = quoted.split_once('"').filter(|(value, _)| !value.contains('\\')) {
+        return (value.to_owned(), rest);
+    }
     let (mut value, mut characters) = (String::new(), quoted.chars());
     while let Some(character) = characters.next() {
         match character {

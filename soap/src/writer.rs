@@ -37,13 +37,18 @@ impl<'a> Writer<'a> {
     }
 
     fn start(declared: Option<Cow<'a, str>>, content: Cow<'a, Content>) -> Self {
-        let mut out = String::with_capacity(content.body.len() + content.headers.len() + 2048);
+        // Room for the new headers. Allocators are quickest below a kibibyte, which suits a bare
+        // acknowledgement.
+        let carried =
+            content.envelope_attributes.len() + content.headers.len() + content.body.len();
+        let size = if carried == 0 { 1000 } else { carried + 2048 };
+        let mut out = String::with_capacity(size);
         out.push_str("<?xml version=\"1.0\" encoding=\"UTF-8\"?>");
         let is_declared = declared.is_some();
         let prefix = declared.unwrap_or_else(|| content.unused_prefix().into());
-        let _ = write!(out, "<{prefix}:Envelope{}", content.envelope_attributes);
+        out.extend(["<", &prefix, ":Envelope", &content.envelope_attributes]);
         if !is_declared {
-            let _ = write!(out, " xmlns:{prefix}=\"{}\"", content.version.namespace());
+            out.extend([" xmlns:", &prefix, "=\"", content.version.namespace(), "\""]);
         }
         out.push('>');
         Self { content, prefix, out, has_header: false, action: None }
@@ -86,7 +91,9 @@ impl<'a> Writer<'a> {
         if mandatory {
             self.out.extend([" ", &self.prefix, ":mustUnderstand=\"1\""]);
         }
-        let _ = write!(self.out, ">{content}</{name}>");
+        self.out.push('>');
+        let _ = write!(self.out, "{content}");
+        self.out.extend(["</", name, ">"]);
     }
 
     fn open_header(&mut self) {
@@ -104,9 +111,11 @@ impl<'a> Writer<'a> {
             (Some(package), _) => package.write(out.as_bytes(), version, action.as_deref()),
             (None, Some(action)) if version == Version::Soap12 => {
                 let (soap, action) = (version.media_type(), EscapedUri(action));
-                (format!("{soap}; charset=utf-8; action=\"{action}\""), out.into_bytes())
+                let mut content_type = String::with_capacity(64 + action.0.len());
+                let _ = write!(content_type, "{soap}; charset=utf-8; action=\"{action}\"");
+                (content_type, out.into_bytes())
             }
-            (None, _) => (format!("{}; charset=utf-8", version.media_type()), out.into_bytes()),
+            (None, _) => ([version.media_type(), "; charset=utf-8"].concat(), out.into_bytes()),
         };
         Packet { version, content_type, action, body: body.into() }
     }

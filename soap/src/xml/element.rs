@@ -26,7 +26,7 @@ impl<'a> Element<'a> {
 
     /// The name without its prefix.
     pub fn name(self) -> &'a str {
-        split_name(self.qualified_name()).1
+        self.document.slice(&self.node().local)
     }
 
     /// The name as it was written.

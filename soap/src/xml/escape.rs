@@ -11,6 +11,15 @@ pub struct Escaped<'a>(pub &'a str);
 
 impl Display for Escaped<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        // The fold has no branch, so it compiles to vector instructions.
+        let is_suspect = |byte: u8| {
+            (byte < b' ')
+                | (byte == 0xEF)
+                | b"<>&\"".iter().fold(false, |is, &markup| is | (byte == markup))
+        };
+        if !self.0.bytes().fold(false, |found, byte| found | is_suspect(byte)) {
+            return f.write_str(self.0);
+        }
         let mut written = 0;
         for (at, character) in self.0.char_indices() {
             let replacement = match character {
@@ -38,9 +47,13 @@ pub struct EscapedUri<'a>(pub &'a str);
 
 impl Display for EscapedUri<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.bytes().try_for_each(|byte| match byte {
-            b' '..=b'~' if byte != b'"' && byte != b'\\' => f.write_char(char::from(byte)),
-            _ => write!(f, "%{byte:02X}"),
+        let is_plain = |byte: u8| (b' '..=b'~').contains(&byte) & (byte != b'"') & (byte != b'\\');
+        if self.0.bytes().fold(true, |all, byte| all & is_plain(byte)) {
+            return f.write_str(self.0);
+        }
+        self.0.bytes().try_for_each(|byte| match is_plain(byte) {
+            true => f.write_char(char::from(byte)),
+            false => write!(f, "%{byte:02X}"),
         })
     }
 }

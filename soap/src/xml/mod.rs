@@ -67,6 +67,8 @@ struct Node {
     /// From the `<` of the start tag to the `>` of the end tag.
     span: Range<usize>,
     name: Range<usize>,
+    /// The name without its prefix.
+    local: Range<usize>,
     attribute_text: Range<usize>,
     content: Range<usize>,
     attributes: Range<usize>,
@@ -103,5 +105,8 @@ impl Binding {
 }
 
 fn split_name(name: &str) -> (&str, &str) {
-    name.split_once(':').unwrap_or(("", name))
+    // Names are too short for `split_once` to earn its set-up.
+    name.bytes()
+        .position(|byte| byte == b':')
+        .map_or(("", name), |at| (&name[..at], &name[at + 1..]))
 }

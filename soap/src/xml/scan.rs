@@ -50,11 +50,24 @@ struct Scanner<'a> {
     attributes: Vec<AttributeNode>,
     bindings: Vec<Binding>,
     open: Vec<Open>,
-    prefixes: BTreeMap<&'a str, usize>,
+    prefixes: BTreeMap<Prefix<'a>, usize>,
     /// For each declaration in scope, what its prefix meant before.
-    shadowed: Vec<(&'a str, Option<usize>)>,
+    shadowed: Vec<(Prefix<'a>, Option<usize>)>,
     scope: Option<usize>,
     section: Section,
+}
+
+/// A prefix with its first bytes as a number, which is all that most comparisons need. No name
+/// holds a zero byte, so the number tells short prefixes apart.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Prefix<'a>(u64, Option<&'a [u8]>);
+
+impl<'a> Prefix<'a> {
+    fn new(prefix: &'a str) -> Self {
+        let (start, rest) = prefix.as_bytes().split_at(prefix.len().min(8));
+        let number = start.iter().fold(0, |number, &byte| number << 8 | u64::from(byte));
+        Self(number, Some(rest).filter(|rest| !rest.is_empty()))
+    }
 }
 
 /// An element whose end tag is still to come.
@@ -155,6 +168,7 @@ impl<'a> Scanner<'a> {
             self.nodes.push(Node {
                 content: tag.end..tag.end,
                 span: tag,
+                local: name.end - local.len()..name.end,
                 name,
                 attribute_text,
                 attributes: first_attribute..self.attributes.len(),
@@ -174,7 +188,7 @@ impl<'a> Scanner<'a> {
         for (prefix, before) in self.shadowed.drain(open.shadowed..).rev() {
             match before {
                 Some(binding) => self.prefixes.insert(prefix, binding),
-                None => self.prefixes.remove(prefix),
+                None => self.prefixes.remove(&prefix),
             };
         }
         self.scope = open.scope;
@@ -298,11 +312,11 @@ impl<'a> Scanner<'a> {
             return Err(self.malformed(prefix.start, "XML reserves this prefix or namespace"));
         }
         let index = self.bindings.len();
-        let before = self.prefixes.insert(name, index);
+        let before = self.prefixes.insert(Prefix::new(name), index);
         if before.is_some_and(|before| self.bindings[before].prefix.start >= tag_start) {
             return Err(self.repeated(&format!("xmlns:{name}"), prefix.start));
         }
-        self.shadowed.push((name, before));
+        self.shadowed.push((Prefix::new(name), before));
         let unescaped = matches!(plain, Cow::Owned(_)).then(|| plain.into_owned());
         self.bindings.push(Binding { prefix, uri, unescaped, outer: self.scope });
         self.scope = Some(index);
@@ -310,7 +324,7 @@ impl<'a> Scanner<'a> {
     }
 
     fn resolve(&self, prefix: &str, at: usize) -> Result<Option<usize>, Error> {
-        match self.prefixes.get(prefix) {
+        match self.prefixes.get(&Prefix::new(prefix)) {
             Some(&binding) => Ok(Some(binding)),
             None if prefix.is_empty() || prefix == "xml" => Ok(None),
             None => {
@@ -416,13 +430,13 @@ fn is_instruction_target(name: &str) -> bool {
 
 /// Whether `text` is an XML name with no colon.
 pub(crate) fn is_name(text: &str) -> bool {
-    let mut characters = text.chars();
-    characters.next().is_some_and(starts_name)
-        && characters.all(|character| {
-            starts_name(character)
-                || matches!(character, '-' | '.' | '0'..='9' | '\u{B7}' | '\u{300}'..='\u{36F}'
-                    | '\u{203F}' | '\u{2040}')
-        })
+    let continues_name = |character| {
+        starts_name(character)
+            || matches!(character, '-' | '.' | '0'..='9' | '\u{B7}' | '\u{300}'..='\u{36F}'
+                | '\u{203F}' | '\u{2040}')
+    };
+    let is_letters = text.bytes().all(|byte| byte.is_ascii_alphabetic());
+    text.starts_with(starts_name) && (is_letters || text.chars().all(continues_name))
 }
 
 fn starts_name(character: char) -> bool {
