@@ -48,6 +48,8 @@ impl Bridge {
         self.engine.handle_request(RequestId(0), incoming, now).unwrap();
         loop {
             self.engine.advance(now).unwrap();
+            // The clock stands still here, so a commit that waited would wait for ever.
+            self.engine.hurry();
             if let Some(batch) = self.engine.poll_commit() {
                 self.store.commit(batch).wait().unwrap();
                 self.engine.handle_committed();

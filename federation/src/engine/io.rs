@@ -198,12 +198,16 @@ pub(crate) struct Outbox {
     of_this_turn: Vec<Output>,
     waiting: BTreeMap<Barrier, VecDeque<Output>>,
     exchanges: u64,
+    /// How many responses and how many other outputs are kept back.
+    responses: usize,
+    others: usize,
 }
 
 impl Outbox {
     pub(crate) fn push(&mut self, after: After, output: Output) {
+        *self.count_of(&output) += 1;
         match after {
-            After::Nothing => self.push(After::Commit(Barrier::default()), output),
+            After::Nothing => self.waiting.entry(Barrier::default()).or_default().push_back(output),
             After::Commit(barrier) => self.waiting.entry(barrier).or_default().push_back(output),
             After::ThisTurn => self.of_this_turn.push(output),
         }
@@ -235,7 +239,20 @@ impl Outbox {
         if queue.get().is_empty() {
             queue.remove();
         }
-        output
+        output.inspect(|output| *self.count_of(output) -= 1)
+    }
+
+    pub(crate) fn responses(&self) -> usize {
+        self.responses
+    }
+
+    /// Whether it holds no more than one message's outputs.
+    pub(crate) fn is_for_one_message(&self) -> bool {
+        self.responses <= 1 && self.others <= 1
+    }
+
+    fn count_of(&mut self, output: &Output) -> &mut usize {
+        if matches!(output, Output::Respond(..)) { &mut self.responses } else { &mut self.others }
     }
 }
 

@@ -44,6 +44,16 @@ pub(crate) enum Table {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Barrier(u64);
 
+/// How soon the next commit is wanted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Urgency {
+    Unhurried,
+    /// Something waits for it.
+    Awaited,
+    /// Every moment that it waits puts a backlog further behind.
+    AtOnce,
+}
+
 type Changes = BTreeMap<Bytes, Option<Bytes>>;
 
 #[derive(Debug)]
@@ -57,13 +67,21 @@ pub(crate) struct Ledger {
     /// How many commits are on disk.
     synced: u64,
     is_dirty: bool,
-    is_awaited: bool,
+    urgency: Urgency,
 }
 
 impl Ledger {
     pub(crate) fn new(store: Arc<dyn Store>, route: &str) -> Self {
         let (route, open) = (route.to_owned(), Changes::new());
-        Self { store, route, open, syncing: None, synced: 0, is_dirty: false, is_awaited: false }
+        Self {
+            store,
+            route,
+            open,
+            syncing: None,
+            synced: 0,
+            is_dirty: false,
+            urgency: Urgency::Unhurried,
+        }
     }
 
     /// Another route's records, as far as they are on disk.
@@ -112,16 +130,27 @@ impl Ledger {
 
     /// Reads a record, or as much of its start as `T` describes.
     pub(crate) fn get<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>> {
-        let value = match self.layers().rev().find_map(|changes| changes.get(key)) {
-            Some(change) => change.clone(),
-            None => self.store.get(key)?,
-        };
-        value.map(|value| postcard::from_bytes(&value).map_err(|_| self.unreadable())).transpose()
+        self.bytes(key)?.map(|record| self.decode(&record)).transpose()
+    }
+
+    fn bytes(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        match self.layers().rev().find_map(|changes| changes.get(key)) {
+            Some(change) => Ok(change.clone()),
+            None => Ok(self.store.get(key)?),
+        }
+    }
+
+    pub(crate) fn decode<T: DeserializeOwned>(&self, record: &[u8]) -> Result<T> {
+        postcard::from_bytes(record).map_err(|_| self.unreadable())
     }
 
     /// Reads a record that other records say exists.
     pub(crate) fn require<T: DeserializeOwned>(&self, key: &[u8]) -> Result<T> {
-        self.get(key)?.ok_or_else(|| self.unreadable())
+        self.decode(&self.require_bytes(key)?)
+    }
+
+    pub(crate) fn require_bytes(&self, key: &[u8]) -> Result<Bytes> {
+        self.bytes(key)?.ok_or_else(|| self.unreadable())
     }
 
     /// Up to `limit` keys from `from` on, and before `to`.
@@ -174,8 +203,14 @@ impl Ledger {
 
     /// The commit after which everything changed so far is on disk. Asking hurries it.
     pub(crate) fn barrier(&mut self) -> Barrier {
-        self.is_awaited |= self.is_dirty;
+        self.hurry(Urgency::Awaited);
         Barrier(self.synced + u64::from(self.syncing.is_some()) + u64::from(self.is_dirty))
+    }
+
+    pub(crate) fn hurry(&mut self, urgency: Urgency) {
+        if self.is_dirty {
+            self.urgency = self.urgency.max(urgency);
+        }
     }
 
     pub(crate) fn has_passed(&self, barrier: Barrier) -> bool {
@@ -187,9 +222,8 @@ impl Ledger {
         self.is_dirty && self.syncing.is_none()
     }
 
-    /// Whether something waits for the next commit.
-    pub(crate) fn is_awaited(&self) -> bool {
-        self.is_awaited
+    pub(crate) fn urgency(&self) -> Urgency {
+        self.urgency
     }
 
     pub(crate) fn start_commit(&mut self) -> Batch {
@@ -201,7 +235,7 @@ impl Ledger {
             };
         }
         self.syncing = Some(std::mem::take(&mut self.open));
-        (self.is_dirty, self.is_awaited) = (false, false);
+        (self.is_dirty, self.urgency) = (false, Urgency::Unhurried);
         batch
     }
 

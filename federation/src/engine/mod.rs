@@ -7,17 +7,18 @@
 //! number, waits until the changes made before it are on disk. So after any error the driver may
 //! simply drop the engine and open a new one, as after a crash.
 
+mod at_hand;
 pub(crate) mod core;
 pub(crate) mod io;
 pub(crate) mod ledger;
 pub(crate) mod memos;
 mod operator;
+mod pacing;
 pub(crate) mod streams;
 pub(crate) mod timers;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Duration;
 
 use soapbridge_common::{Entropy, Timestamp, earliest};
 use soapbridge_storage::{Batch, Store};
@@ -25,8 +26,9 @@ use soapbridge_storage::{Batch, Store};
 pub use self::io::{Exchange, ExchangeId, Incoming, Output, RequestId, Returned};
 
 use self::core::Core;
-use self::ledger::Ledger;
+use self::ledger::{Ledger, Urgency};
 use self::memos::Memos;
+use self::pacing::Pacing;
 use self::streams::Streams;
 use crate::Route;
 use crate::error::Result;
@@ -42,8 +44,7 @@ pub struct Engine {
     core: Core,
     entrance: Entrance,
     exit: Exit,
-    /// When changes that nothing waits for are committed all the same.
-    commit_by: Option<Timestamp>,
+    pacing: Pacing,
 }
 
 impl Engine {
@@ -74,7 +75,7 @@ impl Engine {
             entrance: Entrance::open(&mut core)?,
             exit: Exit::open(&mut core)?,
             core,
-            commit_by: None,
+            pacing: Pacing::default(),
         })
     }
 
@@ -120,7 +121,7 @@ impl Engine {
         }
         core.outbox.end_turn(&mut core.ledger);
         if core.ledger.can_commit() {
-            self.commit_by.get_or_insert(now + UNHURRIED_COMMIT);
+            self.pacing.handle_changes(core.ledger.urgency(), now);
         }
         Ok(())
     }
@@ -129,11 +130,10 @@ impl Engine {
     /// on disk; until then there are no more.
     pub fn poll_commit(&mut self) -> Option<Batch> {
         let core = &mut self.core;
-        let is_due = core.ledger.is_awaited() || self.commit_by.is_some_and(|at| at <= core.now);
-        if !is_due || !core.ledger.can_commit() {
+        let (urgency, senders) = (core.ledger.urgency(), core.outbox.responses());
+        if !core.ledger.can_commit() || !self.pacing.take_due(urgency, senders, core.now) {
             return None;
         }
-        self.commit_by = None;
         self.entrance.save(&mut core.ledger);
         self.exit.save(&mut core.ledger);
         core.streams.save(&mut core.ledger);
@@ -143,6 +143,14 @@ impl Engine {
     /// The last batch is on disk.
     pub fn handle_committed(&mut self) {
         self.core.ledger.finish_commit();
+        // A sender that waits for the target comes back in the target's time, if at all.
+        let come_back = !self.core.route.awaits_outcomes();
+        self.pacing.handle_committed(if come_back { self.core.outbox.responses() } else { 0 });
+    }
+
+    /// Whether the last batch is for one message, and no other is likely to come meanwhile.
+    pub fn is_alone(&self) -> bool {
+        self.core.outbox.is_for_one_message() && !self.pacing.was_crowded()
     }
 
     /// The next thing to do.
@@ -153,12 +161,13 @@ impl Engine {
     /// When to call [`advance`](Self::advance) if nothing else happens.
     pub fn poll_timeout(&self) -> Option<Timestamp> {
         let memos = self.core.memos.poll_timeout();
-        earliest([self.commit_by, memos, self.entrance.poll_timeout(), self.exit.poll_timeout()])
+        let commit = self.pacing.poll_timeout();
+        earliest([commit, memos, self.entrance.poll_timeout(), self.exit.poll_timeout()])
     }
 
     /// Makes the next [`poll_commit`](Self::poll_commit) give whatever has changed.
     pub fn hurry(&mut self) {
-        self.core.ledger.barrier();
+        self.core.ledger.hurry(Urgency::AtOnce);
     }
 
     /// Refuses new messages from now on. With `end`, also ends the outbound sequences and groups
@@ -185,6 +194,3 @@ impl Engine {
         self.core.streams.backlog() >= self.core.route.limits.backlog
     }
 }
-
-/// A delivery that is recorded late costs at worst a resend, which the target recognises.
-const UNHURRIED_COMMIT: Duration = Duration::from_millis(20);

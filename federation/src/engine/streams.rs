@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 use soapbridge_common::{Entropy, RangeSet, Timestamp};
 
+use super::at_hand::AtHand;
 use super::ledger::{Ledger, Table};
 use crate::error::Result;
 use crate::extensions::Mark;
@@ -83,6 +84,7 @@ pub(crate) struct Streams {
     unsaved: BTreeSet<u64>,
     /// Streams that the outbound end has to look at.
     changed: BTreeSet<u64>,
+    at_hand: AtHand,
 }
 
 impl Streams {
@@ -103,6 +105,7 @@ impl Streams {
             is_counter_saved: true,
             backlog: streams.values().map(Stream::backlog).sum(),
             unsaved: BTreeSet::new(),
+            at_hand: AtHand::default(),
             changed: streams.keys().copied().collect(),
             streams,
         })
@@ -176,6 +179,31 @@ impl Streams {
         place
     }
 
+    /// The label of a message that is about to be sent, which is kept at hand for that.
+    pub(crate) fn label_ahead(&mut self, ledger: &Ledger, place: Place) -> Result<Label> {
+        self.look(ledger, place, Label::clone)
+    }
+
+    pub(crate) fn deadline(&mut self, ledger: &Ledger, place: Place) -> Result<Option<Timestamp>> {
+        self.look(ledger, place, |label| label.deadline)
+    }
+
+    fn look<T>(&mut self, ledger: &Ledger, place: Place, look: fn(&Label) -> T) -> Result<T> {
+        if let Some(message) = self.at_hand.get(place) {
+            return Ok(look(&message.label));
+        }
+        let record = ledger.require_bytes(&key(ledger, place))?;
+        if !self.at_hand.has_room(record.len()) {
+            return Ok(look(&ledger.decode(&record)?));
+        }
+        Ok(look(&self.at_hand.keep(place, ledger.decode(&record)?, record.len()).label))
+    }
+
+    /// The message at `place`, for sending.
+    pub(crate) fn take_message(&mut self, ledger: &Ledger, place: Place) -> Result<Message> {
+        self.at_hand.take(place).map_or_else(|| message_at(ledger, place), Ok)
+    }
+
     /// Moves the tail over `count` messages that were held.
     pub(crate) fn release(&mut self, ledger: &mut Ledger, id: u64, count: u64) {
         if count > 0 {
@@ -217,6 +245,7 @@ impl Streams {
     /// Deletes the message at `place`, which is released or held.
     pub(crate) fn settle(&mut self, ledger: &mut Ledger, place: Place) {
         ledger.delete(key(ledger, place));
+        self.at_hand.take(place);
         if let Some(stream) = self.streams.get_mut(&place.stream)
             && stream.next_waiting(place.position) == Some(place.position)
         {

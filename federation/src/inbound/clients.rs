@@ -18,7 +18,10 @@ pub(super) struct Usage {
 
 impl Clients {
     pub(super) fn change(&mut self, client: &str, change: impl FnOnce(&mut Usage)) {
-        let usage = self.0.entry(client.to_owned()).or_default();
+        let usage = match self.0.get_mut(client) {
+            Some(usage) => usage,
+            None => self.0.entry(client.to_owned()).or_default(),
+        };
         change(usage);
         if usage.sequences == 0 {
             self.0.remove(client);

@@ -12,7 +12,8 @@ use crate::engine::timers::Timers;
 #[derive(Debug)]
 pub(super) struct Sessions<S> {
     table: Table,
-    sessions: BTreeMap<u64, Box<S>>,
+    /// One that is taken out keeps its slot.
+    sessions: BTreeMap<u64, Option<Box<S>>>,
     /// The identifiers by which peers refer to them.
     names: BTreeMap<String, u64>,
     unsaved: BTreeSet<u64>,
@@ -44,16 +45,16 @@ impl<S: Serialize> Sessions<S> {
     }
 
     pub(super) fn get(&self, id: u64) -> Option<&S> {
-        self.sessions.get(&id).map(Box::as_ref)
+        self.sessions.get(&id)?.as_deref()
     }
 
     pub(super) fn take(&mut self, id: u64) -> Option<Box<S>> {
-        self.sessions.remove(&id)
+        self.sessions.get_mut(&id)?.take()
     }
 
     /// Puts a session back, to be woken at `timeout`.
     pub(super) fn put(&mut self, id: u64, session: Box<S>, timeout: Option<Timestamp>) {
-        self.sessions.insert(id, session);
+        self.sessions.insert(id, Some(session));
         if let Some(at) = timeout {
             self.timers.wake_by(id, at);
         }
@@ -62,7 +63,7 @@ impl<S: Serialize> Sessions<S> {
     /// Puts a session back, to be woken at the end of this turn. Its callers then hear of all the
     /// messages that the turn brought.
     pub(super) fn stir(&mut self, id: u64, session: Box<S>) {
-        self.sessions.insert(id, session);
+        self.sessions.insert(id, Some(session));
         self.stirred.insert(id);
     }
 
@@ -84,6 +85,7 @@ impl<S: Serialize> Sessions<S> {
                 self.names.remove(name);
             }
         }
+        self.sessions.remove(&id);
         self.timers.cancel(id);
         ledger.delete(ledger.key(self.table, &[id]));
     }
@@ -102,12 +104,12 @@ impl<S: Serialize> Sessions<S> {
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = &S> {
-        self.sessions.values().map(Box::as_ref)
+        self.sessions.values().filter_map(Option::as_deref)
     }
 
     pub(super) fn save(&mut self, ledger: &mut Ledger) {
         for id in std::mem::take(&mut self.unsaved) {
-            if let Some(session) = self.sessions.get(&id) {
+            if let Some(session) = self.get(id) {
                 ledger.put(ledger.key(self.table, &[id]), session);
             }
         }

@@ -228,10 +228,10 @@ impl Driver {
     }
 
     fn dispatch(&mut self, life: &mut Life) {
-        if let Some(batch) = life.engine.poll_commit() {
-            life.commit = Some((self.store.commit(batch), Instant::now()));
-        }
+        // The tasks that an output wakes must not wait for a commit on this thread.
+        let mut is_quiet = true;
         while let Some(output) = life.engine.poll_output() {
+            is_quiet = false;
             match output {
                 // A caller that has gone changes nothing about its message.
                 Output::Respond(id, response) => {
@@ -240,6 +240,13 @@ impl Driver {
                 Output::Send(exchange) => self.start(life, exchange),
                 Output::Cancel(id) => life.tasks.get(&id).into_iter().for_each(AbortHandle::abort),
             }
+        }
+        if let Some(batch) = life.engine.poll_commit() {
+            let commit = match life.engine.is_alone() && is_quiet {
+                true => self.store.commit_in_place(batch),
+                false => self.store.commit(batch),
+            };
+            life.commit = Some((commit, Instant::now()));
         }
         let has_room = !life.engine.is_full();
         self.has_room.send_if_modified(|old| std::mem::replace(old, has_room) != has_room);

@@ -87,7 +87,7 @@ impl Lane {
             let deadline = match (numbered, self.head) {
                 (Some((_, label)), _) => label.deadline,
                 (None, Some((known, deadline))) if known == position => deadline,
-                (None, _) => label_at(&core.ledger, place)?.deadline,
+                (None, _) => core.streams.deadline(&core.ledger, place)?,
             };
             self.head = Some((position, deadline));
             if deadline.is_none_or(|at| core.now < at) {

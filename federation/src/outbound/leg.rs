@@ -14,8 +14,8 @@ use super::link::{self, Link, LinkState, Transmit};
 use crate::dependency::{self, Progress};
 use crate::engine::core::Core;
 use crate::engine::io::After;
-use crate::engine::ledger::Barrier;
-use crate::engine::streams::{Stream, label_at, message_at};
+use crate::engine::ledger::{Barrier, Urgency};
+use crate::engine::streams::{Stream, label_at};
 use crate::error::Result;
 use crate::extensions::Catenation;
 use crate::message::{Expects, Label, Message, Outcome, Place, Reply};
@@ -31,6 +31,9 @@ pub(super) struct Leg {
     cursor: u64,
     /// The messages that have a number and no outcome.
     pub(super) entries: BTreeMap<u64, Entry>,
+    /// Their numbers and their positions, kept up so that a commit need not go through them all.
+    numbers: RangeSet,
+    positions: RangeSet,
     /// How many of them were never sent.
     unsent: usize,
     last_assigned: Timestamp,
@@ -102,6 +105,8 @@ impl Leg {
             soap,
             cursor,
             entries: BTreeMap::new(),
+            numbers: RangeSet::new(),
+            positions: RangeSet::new(),
             unsent: 0,
             last_assigned: now,
             reply_deadlines: BTreeMap::new(),
@@ -137,18 +142,14 @@ impl Leg {
                 may_have_missed_answer: true,
                 faults: 0,
             };
-            leg.entries.insert(number, entry);
+            leg.add(number, entry);
         }
         Ok(Some(leg))
     }
 
     pub(super) fn record(&self) -> Option<Record> {
-        let (link, mut numbers, mut positions) =
-            (self.link.state()?, RangeSet::new(), RangeSet::new());
-        for (&number, entry) in &self.entries {
-            numbers.insert(number);
-            positions.insert(entry.position);
-        }
+        let (link, numbers, positions) =
+            (self.link.state()?, self.numbers.clone(), self.positions.clone());
         let follows =
             self.entries.values().next().map_or(self.last_position, |first| first.follows);
         Some(Record { link, soap: self.soap, cursor: self.cursor, follows, numbers, positions })
@@ -206,8 +207,17 @@ impl Leg {
         self.remove(number).map_or(Ok(()), |(place, _)| core.fail(place, reason, fault))
     }
 
+    fn add(&mut self, number: u64, entry: Entry) {
+        self.numbers.insert(number);
+        self.positions.insert(entry.position);
+        self.unsent += usize::from(entry.sends == 0);
+        self.entries.insert(number, entry);
+    }
+
     fn remove(&mut self, number: u64) -> Option<(Place, Label)> {
         let entry = self.entries.remove(&number)?;
+        self.numbers.remove(number);
+        self.positions.remove(entry.position);
         self.unsent -= usize::from(entry.sends == 0);
         self.reply_deadlines.remove(&number);
         self.has_progressed = true;
@@ -232,9 +242,9 @@ impl Leg {
     pub(super) fn fill(&mut self, core: &mut Core, is_ending: bool) -> Result<()> {
         // Each new number costs a sync, so a target that takes one at a time gets them in batches.
         let room = Some(self.link.room()).filter(|&room| room > self.unsent).unwrap_or(0);
-        let next = |core: &Core, from| {
-            core.streams.get(self.stream).and_then(|stream| stream.next_waiting(from))
-        };
+        let id = self.stream;
+        let next =
+            |core: &Core, from| core.streams.get(id).and_then(|stream| stream.next_waiting(from));
         let has_ended =
             core.streams.get(self.stream).is_none_or(|stream| stream.has_ended) || is_ending;
         self.blocked_until.take_if(|at| *at <= core.now);
@@ -243,7 +253,7 @@ impl Leg {
                 break;
             };
             let place = Place { stream: self.stream, position };
-            let label = label_at(&core.ledger, place)?;
+            let label = core.streams.label_ahead(&core.ledger, place)?;
             if core.route.to.soap.unwrap_or(label.soap) != self.soap {
                 self.link.finish();
                 break;
@@ -269,6 +279,8 @@ impl Leg {
             // A plain link stores no number, but must not run ahead of its record of deliveries.
             if core.route.to.protocol != Protocol::Soap {
                 core.ledger.touch();
+            } else if next(core, position + FAR_BEHIND).is_some() {
+                core.ledger.hurry(Urgency::AtOnce);
             }
             let barrier = core.ledger.barrier();
             let entry = Entry {
@@ -280,8 +292,7 @@ impl Leg {
                 may_have_missed_answer: false,
                 faults: 0,
             };
-            self.entries.insert(number, entry);
-            self.unsent += 1;
+            self.add(number, entry);
             self.last_assigned = core.now;
         }
         let is_idle =
@@ -332,7 +343,7 @@ impl Leg {
     fn write_message(&mut self, core: &mut Core, number: u64) -> Result<Option<Outgoing>> {
         let Some(entry) = self.entries.get_mut(&number) else { return Ok(None) };
         let place = Place { stream: self.stream, position: entry.position };
-        let message = message_at(&core.ledger, place)?;
+        let message = core.streams.take_message(&core.ledger, place)?;
         // Stored content was checked on its way in, so it converts.
         let content = message
             .content
@@ -447,4 +458,6 @@ pub(super) fn expiry_reason(label: &Label, was_sent: bool) -> String {
     }
 }
 
+/// A plain stream moves by one message a commit, so with this many waiting it wants each at once.
+const FAR_BEHIND: u64 = 32;
 const CONTROL_TIMEOUT: Duration = Duration::from_secs(3);

@@ -33,7 +33,7 @@ use crate::message::Place;
 /// A route's outbound side.
 #[derive(Debug, Default)]
 pub(crate) struct Exit {
-    lanes: BTreeMap<u64, Lane>,
+    lanes: BTreeMap<u64, Box<Lane>>,
     /// Lanes that have had input.
     stirred: BTreeSet<u64>,
     /// Lanes that wait their turn because too much is under way.
@@ -71,7 +71,7 @@ impl Exit {
             if leg.is_none() {
                 core.ledger.delete(core.ledger.key(Table::Legs, &[id]));
             }
-            exit.lanes.insert(id, Lane::with(leg));
+            exit.lanes.insert(id, Box::new(Lane::with(leg)));
         }
         Ok(exit)
     }
