@@ -16,12 +16,12 @@ static long long number(const char *arg, long long min, long long max)
 int main(int argc, char **argv)
 {
   const char *pos[3];
-  int npos = 0, quiet = 0, echo = 0, resend = 1, bad = 0;
+  int npos = 0, count = 0, echo = 0, resend = 1, bad = 0;
   size_t size = 16;
   signal(SIGPIPE, SIG_IGN);
   srandom(getpid() ^ time(NULL)); /* libgsoap builds its UUIDs from an unseeded random() */
   for (int i = 1; i < argc; i++) {
-    if (!strcmp(argv[i], "-q")) quiet = 1;
+    if (!strcmp(argv[i], "--count")) count = 1;
     else if (!strcmp(argv[i], "--echo")) echo = 1;
     else if (!strcmp(argv[i], "--no-resend")) resend = 0;
     else if (!strcmp(argv[i], "--size") && i + 1 < argc) size = number(argv[++i], 0, 1 << 28);
@@ -29,10 +29,10 @@ int main(int argc, char **argv)
     else bad = 1;
   }
   if (!bad && npos == 2 && !strcmp(pos[0], "serve"))
-    return serve(number(pos[1], 1, 65535), quiet);
+    return serve(number(pos[1], 1, 65535), count);
   if (!bad && npos == 3 && !strcmp(pos[0], "send"))
     return send_all(pos[1], number(pos[2], 1, 1000000000), echo, size, resend);
-  fputs("usage: peer serve PORT [-q]\n"
+  fputs("usage: peer serve PORT [--count]\n"
         "       peer send URL COUNT [--echo] [--size BYTES] [--no-resend]\n", stderr);
   return 2;
 }

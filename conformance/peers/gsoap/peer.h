@@ -10,7 +10,7 @@
 struct soap *context(void);
 
 /* Both return the exit status. */
-int serve(int port, int silent);
+int serve(int port, int count);
 int send_all(const char *url, long long count, int echo, size_t size, int resend);
 
 #endif

@@ -2,12 +2,24 @@
 #include "peer.h"
 #include <pthread.h>
 
-static int quiet;
+static int counts;
+static _Atomic long long delivered;
 
 static void deliver(LONG64 n)
 {
-  if (!quiet)
+  if (counts)
+    delivered++;
+  else
     printf("%lld\n", (long long)n);
+}
+
+/* A write for each delivery would be charged to the stack in a benchmark. */
+static void *report(void *unused)
+{
+  for (long long told = 0;; usleep(10000))
+    if (told != delivered)
+      printf("%lld\n", told = delivered);
+  return unused;
 }
 
 int ns__Submit(struct soap *s, LONG64 n, char *text)
@@ -77,19 +89,21 @@ static void *connection(void *arg)
   return NULL;
 }
 
-int serve(int port, int silent)
+int serve(int port, int count)
 {
   struct soap *s = context();
-  quiet = silent;
+  pthread_t t;
+  counts = count;
   s->bind_flags = SO_REUSEADDR;
   if (!soap_valid_socket(soap_bind(s, "127.0.0.1", port, 128))) {
     soap_print_fault(s, stderr);
     return 1;
   }
   setvbuf(stdout, NULL, _IOLBF, 0);
+  if (counts && pthread_create(&t, NULL, report, NULL))
+    return 1;
   fprintf(stderr, "listening on 127.0.0.1:%d\n", port);
   while (soap_valid_socket(soap_accept(s))) {
-    pthread_t t;
     struct soap *c = soap_copy(s);
     if (!c || pthread_create(&t, NULL, connection, c))
       return 1;

@@ -8,11 +8,11 @@ for stack in cxf metro; do
   rm -rf "$out/java-$stack"
   mvn --batch-mode --quiet --file "$src/pom.xml" -P"$stack" -Dstack="$stack" -Dout="$out/java-$stack" \
     resources:resources compiler:compile jar:jar dependency:copy-dependencies
-  # Runs are short, so the quick compiler and the simplest collector win.
+  # Tests are short, so the quick compiler and the simplest collector win. Benchmarks override.
   cat > "$out/$stack" << END
 #!/bin/sh
 home=\$(dirname "\$0")/java-$stack
-exec java -XX:TieredStopAtLevel=1 -XX:+UseSerialGC -XX:-UsePerfData -Xms64m \\
+exec java \${JAVA_OPTS:--XX:TieredStopAtLevel=1 -XX:+UseSerialGC -Xms64m} -XX:-UsePerfData \\
   -cp "\$home/peer.jar:\$home/dependency/*" peer.$stack.Main "\$@"
 END
   chmod +x "$out/$stack"

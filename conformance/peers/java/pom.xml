@@ -9,6 +9,7 @@
 
   <properties>
     <cxf.version>4.1.5</cxf.version>
+    <derby.version>10.16.1.1</derby.version>
     <metro.version>4.0.5</metro.version>
     <maven.compiler.source>17</maven.compiler.source>
     <maven.compiler.target>17</maven.compiler.target>
@@ -73,6 +74,17 @@
           <groupId>org.apache.cxf</groupId>
           <artifactId>cxf-rt-transports-http-jetty</artifactId>
           <version>${cxf.version}</version>
+        </dependency>
+        <!-- The database of CXF's JDBC store, and its driver. -->
+        <dependency>
+          <groupId>org.apache.derby</groupId>
+          <artifactId>derbytools</artifactId>
+          <version>${derby.version}</version>
+        </dependency>
+        <dependency>
+          <groupId>org.apache.derby</groupId>
+          <artifactId>derby</artifactId>
+          <version>${derby.version}</version>
         </dependency>
         <dependency>
           <groupId>org.slf4j</groupId>

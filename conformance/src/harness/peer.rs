@@ -60,12 +60,16 @@ impl PeerServer {
     }
 
     pub fn start_on(peer: &str, port: u16) -> Self {
+        Self::spawn(command(peer, &["serve", &port.to_string()]), port)
+    }
+
+    /// Starts any program that serves `port` as a peer does, in a folder of its own.
+    pub fn spawn(mut program: Command, port: u16) -> Self {
         let folder = TempDir::new().unwrap();
         let [out, log] = ["out", "log"].map(|name| File::create(folder.path().join(name)).unwrap());
-        let child =
-            command(peer, &["serve", &port.to_string()]).stdout(out).stderr(log).spawn().unwrap();
+        let child = program.current_dir(folder.path()).stdout(out).stderr(log).spawn().unwrap();
         let server = Self { port, child, folder };
-        eventually(&format!("{peer} listens"), || server.read("log").contains("listening on"));
+        eventually(&format!("{program:?} listens"), || server.read("log").contains("listening on"));
         server
     }
 
@@ -80,6 +84,13 @@ impl PeerServer {
     /// The `n` of each order that reached its application.
     pub fn numbers(&self) -> Vec<u64> {
         self.read("out").lines().filter_map(|line| line.parse().ok()).collect()
+    }
+
+    /// How many orders reached its application, if it was started with `--count`.
+    pub fn count(&self) -> u64 {
+        let out = self.read("out");
+        let whole_lines = out.rsplit_once('\n').unwrap_or_default().0;
+        whole_lines.lines().next_back().map_or(0, |line| line.parse().unwrap())
     }
 
     /// Checks that orders 1 to `count` arrive, once each and in order.

@@ -10,9 +10,10 @@ import java.util.List;
 public final class Options {
   static final String USAGE =
       """
-      usage: serve PORT --rm 1.0|1.1 [--soap 1.1|1.2] [-q]
+      usage: serve PORT --rm 1.0|1.1 [--soap 1.1|1.2] [--count]
              send URL COUNT --rm 1.0|1.1 [--soap 1.1|1.2] [--echo] [--size BYTES]
       cxf:   send also takes [--decoupled PORT] [--addressing 2004/08|2005/08]
+             serve also takes [--store FOLDER]
       metro: both also take [--make-connection]""";
 
   public final boolean serve;
@@ -21,10 +22,11 @@ public final class Options {
   public String rm;
   public String soap = "1.2";
   public String addressing = "2005/08";
+  public String store;
   public int size = 16;
   public int decoupledPort;
   public boolean echo;
-  public boolean quiet;
+  public boolean counts;
   public boolean makeConnection;
 
   Options(String[] args, List<String> stackFlags) {
@@ -32,7 +34,7 @@ public final class Options {
     for (Iterator<String> rest = List.of(args).iterator(); rest.hasNext(); ) {
       String arg = rest.next();
       switch (arg) {
-        case "-q" -> quiet = true;
+        case "--count" -> counts = true;
         case "--echo" -> echo = true;
         case "--rm" -> rm = choice(rest, "1.0", "1.1");
         case "--soap" -> soap = choice(rest, "1.1", "1.2");
@@ -69,6 +71,7 @@ public final class Options {
     switch (flag) {
       case "--addressing" -> addressing = choice(rest, "2004/08", "2005/08");
       case "--decoupled" -> decoupledPort = number(value(rest), 1, 65535);
+      case "--store" -> store = value(rest);
       case "--make-connection" -> makeConnection = true;
       default -> throw new IllegalStateException(flag);
     }

@@ -2,7 +2,7 @@ package peer;
 
 import jakarta.jws.WebService;
 import jakarta.xml.ws.WebServiceException;
-import java.io.PrintStream;
+import java.util.function.LongConsumer;
 
 /** Reports each delivery, so that a test can see order and repeats. */
 @WebService(
@@ -11,16 +11,15 @@ import java.io.PrintStream;
     serviceName = "OrdersService",
     portName = "OrdersPort")
 public final class OrdersService implements Orders {
-  private final PrintStream deliveries;
+  private final LongConsumer deliveries;
 
-  OrdersService(PrintStream deliveries) {
+  OrdersService(LongConsumer deliveries) {
     this.deliveries = deliveries;
   }
 
   @Override
   public void submit(Order order) {
-    deliveries.println(order.n);
-    deliveries.flush();
+    deliveries.accept(order.n);
   }
 
   @Override

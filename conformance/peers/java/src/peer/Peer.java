@@ -1,9 +1,12 @@
 package peer;
 
-import java.io.OutputStream;
 import java.io.PrintStream;
 import java.net.ProxySelector;
 import java.util.List;
+import java.util.Timer;
+import java.util.TimerTask;
+import java.util.concurrent.atomic.LongAdder;
+import java.util.function.LongConsumer;
 import java.util.logging.Level;
 import java.util.logging.Logger;
 
@@ -24,8 +27,7 @@ public abstract class Peer {
       return;
     }
     // Tests read deliveries from standard output, so no library may write there.
-    PrintStream deliveries =
-        options.quiet ? new PrintStream(OutputStream.nullOutputStream()) : System.out;
+    PrintStream out = System.out;
     System.setOut(System.err);
     // One line a record: under loss the stack traces would bury everything else.
     System.setProperty("java.util.logging.SimpleFormatter.format", "%4$s %3$s: %5$s%n");
@@ -33,7 +35,7 @@ public abstract class Peer {
     ProxySelector.setDefault(new Loopback());
     try {
       if (options.serve) {
-        publish(new OrdersService(deliveries), options);
+        publish(new OrdersService(options.counts ? counter(out) : out::println), options);
         System.err.println("listening on 127.0.0.1:" + options.url.getPort());
         Thread.currentThread().join();
       } else {
@@ -44,5 +46,24 @@ public abstract class Peer {
       failure.printStackTrace();
       System.exit(1);
     }
+  }
+
+  /** A write for each delivery would be charged to the stack in a benchmark. */
+  private static LongConsumer counter(PrintStream out) {
+    LongAdder delivered = new LongAdder();
+    TimerTask report =
+        new TimerTask() {
+          private long told;
+
+          @Override
+          public void run() {
+            if (told != delivered.sum()) {
+              told = delivered.sum();
+              out.println(told);
+            }
+          }
+        };
+    new Timer(true).schedule(report, 0, 10);
+    return n -> delivered.increment();
   }
 }

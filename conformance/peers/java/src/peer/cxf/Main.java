@@ -6,6 +6,7 @@ import org.apache.cxf.BusFactory;
 import org.apache.cxf.jaxws.EndpointImpl;
 import org.apache.cxf.ws.rm.RMConfiguration;
 import org.apache.cxf.ws.rm.RMManager;
+import org.apache.cxf.ws.rm.persistence.jdbc.RMTxStore;
 import peer.Contract;
 import peer.Options;
 import peer.Orders;
@@ -17,7 +18,7 @@ public final class Main extends Peer {
   private static final long ECHO_RETRANSMISSION_MS = 1_000;
 
   public static void main(String[] args) {
-    new Main().run(args, "--addressing", "--decoupled");
+    new Main().run(args, "--addressing", "--decoupled", "--store");
   }
 
   @Override
@@ -44,6 +45,12 @@ public final class Main extends Peer {
     rm.setBaseRetransmissionInterval(
         options.echo ? ECHO_RETRANSMISSION_MS : Source.RETRANSMISSION_MS);
     rm.setExponentialBackoff(false);
+    if (options.store != null) {
+      System.setProperty("derby.system.home", options.store);
+      RMTxStore store = new RMTxStore();
+      store.init();
+      bus.getExtension(RMManager.class).setStore(store);
+    }
     return bus;
   }
 }

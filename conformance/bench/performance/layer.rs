@@ -1,0 +1,39 @@
+//! The server layer as a user would run it: axum, tokio's defaults and the system's allocator.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use axum::Router;
+use axum::routing::post;
+use soapbridge_federation::{Inbound, Route, ServerLayer, SledStore};
+use tower::Layer;
+
+static DELIVERED: AtomicU64 = AtomicU64::new(0);
+
+/// Behaves as a peer's `serve PORT --count`.
+#[tokio::main]
+pub(crate) async fn serve(port: u16) {
+    let store = Arc::new(SledStore::open("data").unwrap());
+    let layer = ServerLayer::open(store, Route::new("orders").from(Inbound::wsrm())).unwrap();
+    let orders = layer.layer(Router::new().route("/orders", post(take_order)));
+    let listener = tokio::net::TcpListener::bind(("127.0.0.1", port)).await.unwrap();
+    std::thread::spawn(report);
+    eprintln!("listening on 127.0.0.1:{port}");
+    axum::serve(listener, Router::new().fallback_service(orders)).await.unwrap();
+}
+
+async fn take_order(envelope: String) {
+    DELIVERED.fetch_add(envelope.contains("Submit").into(), Ordering::Relaxed);
+}
+
+fn report() {
+    let mut told = 0;
+    loop {
+        let delivered = DELIVERED.load(Ordering::Relaxed);
+        if std::mem::replace(&mut told, delivered) != delivered {
+            println!("{delivered}");
+        }
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}

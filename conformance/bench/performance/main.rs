@@ -1,0 +1,84 @@
+//! soapbridge against its targets and other stacks: `cargo bench -p soapbridge --bench performance`.
+//!
+//! `docs/performance.md` has the method. Progress goes to standard error, the table to standard output.
+
+mod chart;
+mod growth;
+mod latency;
+mod layer;
+mod load;
+mod meter;
+mod receivers;
+mod rivals;
+mod storage;
+mod table;
+
+use std::path::PathBuf;
+
+use clap::{Parser, ValueEnum};
+
+use crate::table::Row;
+
+const PROGRAM: &str = env!("CARGO_BIN_EXE_soapbridge");
+
+#[derive(Parser)]
+struct Arguments {
+    /// The parts to run; all by default.
+    parts: Vec<Part>,
+    /// Also draw the results, as SVG.
+    #[arg(long)]
+    chart: Option<PathBuf>,
+    /// The benchmark starts itself with this, to have the server layer in a process of its own.
+    #[arg(long, hide = true)]
+    serve_layer: Option<u16>,
+    /// Cargo adds this.
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+enum Part {
+    Gsoap,
+    Java,
+    Latency,
+    Window,
+    Sequences,
+    Length,
+    Size,
+    Backlog,
+    PlainBacklog,
+    Disk,
+}
+
+impl Part {
+    fn run(self) -> Vec<Row> {
+        eprintln!("== {self:?}");
+        match self {
+            Self::Gsoap => rivals::gsoap(),
+            Self::Java => rivals::java(),
+            Self::Latency => latency::acknowledgement(),
+            Self::Window => latency::window(),
+            Self::Sequences => growth::sequences(),
+            Self::Length => growth::length(),
+            Self::Size => growth::size(),
+            Self::Backlog => storage::backlog(load::Protocol::Wsrm),
+            Self::PlainBacklog => storage::backlog(load::Protocol::Plain),
+            Self::Disk => storage::disk(),
+        }
+    }
+}
+
+fn main() {
+    let Arguments { parts, chart, serve_layer, .. } = Arguments::parse();
+    if let Some(port) = serve_layer {
+        return layer::serve(port);
+    }
+    let chosen =
+        Part::value_variants().iter().filter(|part| parts.is_empty() || parts.contains(part));
+    let rows: Vec<Row> = chosen.flat_map(|part| part.run()).collect();
+    print!("{}", table::markdown(&rows));
+    if let Some(path) = chart {
+        let path = soapbridge_conformance::harness::peer::workspace().join(path);
+        std::fs::write(path, chart::svg(&rows)).expect("the chart can be written");
+    }
+}

@@ -1,0 +1,68 @@
+//! The results.
+
+use std::fmt::Write;
+
+pub(crate) struct Row {
+    pub(crate) measure: String,
+    /// The figures behind the value.
+    pub(crate) detail: String,
+    pub(crate) value: f64,
+    pub(crate) target: Target,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Target {
+    AtMost(f64),
+    AtLeast(f64),
+    AtMostMebibytes(f64),
+}
+
+impl Row {
+    pub(crate) fn new(
+        measure: impl Into<String>,
+        value: f64,
+        target: Target,
+        detail: String,
+    ) -> Self {
+        Self { measure: measure.into(), detail, value, target }
+    }
+
+    /// How many times better than its target the value is; under 1 for a miss.
+    pub(crate) fn margin(&self) -> f64 {
+        match self.target {
+            Target::AtMost(limit) | Target::AtMostMebibytes(limit) => limit / self.value,
+            Target::AtLeast(limit) => self.value / limit,
+        }
+    }
+
+    pub(crate) fn measured(&self) -> String {
+        match self.target {
+            Target::AtMostMebibytes(_) => format!("{:.0} MiB", self.value),
+            _ if self.value >= 10.0 => format!("{:.0}×", self.value),
+            _ => format!("{:.2}×", self.value),
+        }
+    }
+
+    pub(crate) fn wanted(&self) -> String {
+        match self.target {
+            Target::AtMost(limit) => format!("≤ {limit}×"),
+            Target::AtLeast(limit) => format!("≥ {limit}×"),
+            Target::AtMostMebibytes(limit) => format!("≤ {limit} MiB"),
+        }
+    }
+}
+
+pub(crate) fn markdown(rows: &[Row]) -> String {
+    let mut out =
+        String::from("| Measure | Result | Target | Met | Figures |\n|---|---|---|---|---|\n");
+    for row @ Row { measure, detail, .. } in rows {
+        let met = if row.margin() >= 1.0 { "yes" } else { "**no**" };
+        let _ = writeln!(
+            out,
+            "| {measure} | {} | {} | {met} | {detail} |",
+            row.measured(),
+            row.wanted()
+        );
+    }
+    out
+}
