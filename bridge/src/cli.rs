@@ -61,7 +61,9 @@ pub(crate) enum Command {
     /// Copy the store, as it is at one moment, into a new folder
     Backup(FolderArguments),
     /// Put a backup in place of a store that is missing or empty
-    Restore(FolderArguments),
+    Restore(RestoreArguments),
+    /// Move a store from a folder, with its open sequences, into the PostgreSQL of the configuration
+    MoveStore(MoveArguments),
     /// Try a WS-RM or WS-Reliability endpoint against named rules
     Conform(Box<ConformArguments>),
     /// Print a completion script for a shell
@@ -82,6 +84,26 @@ pub(crate) struct FolderArguments {
     pub(crate) folder: PathBuf,
     #[command(flatten)]
     pub(crate) instance: Instance,
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct RestoreArguments {
+    /// The backup's folder
+    #[arg(required_unless_present = "in_place")]
+    pub(crate) folder: Option<PathBuf>,
+    /// The store was put back by other means, such as pg_restore; only make it safe to run
+    #[arg(long, conflicts_with = "folder")]
+    in_place: bool,
+    #[command(flatten)]
+    pub(crate) instance: Instance,
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct MoveArguments {
+    /// The store's folder
+    pub(crate) folder: PathBuf,
+    #[command(flatten)]
+    pub(crate) file: ConfigFile,
 }
 
 #[derive(Debug, Subcommand)]
@@ -173,7 +195,7 @@ impl TlsOptions {
                 trusted: trusted.map_err(Failure::Usage)?,
                 own: own.map_err(Failure::Usage)?,
             },
-            proxy: None,
+            ..Dialing::default()
         })
     }
 }
@@ -319,8 +341,10 @@ impl RunArguments {
             .acknowledge(self.acknowledge.unwrap_or_default());
         let route =
             RouteConfig::new(route, Inbound::new(from), self.options.outbound(to, target)?, listen);
-        let mut config =
-            Config::new(self.store.unwrap_or_else(|| config::DEFAULT_STORE.into()), vec![route]);
+        let mut config = Config::new(
+            self.store.unwrap_or_else(|| PathBuf::from(config::DEFAULT_STORE)),
+            vec![route],
+        );
         config.admin = self.admin;
         Ok(config)
     }

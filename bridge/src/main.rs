@@ -1,8 +1,10 @@
 //! The `soapbridge` program.
 
 mod admin;
+mod backing;
 mod backup;
 mod cli;
+mod cluster;
 mod commands;
 mod config;
 mod daemon;
@@ -12,6 +14,7 @@ mod net;
 mod wsdl;
 
 use std::process::ExitCode;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use clap::{CommandFactory, Parser};
 use tracing::Level;
@@ -63,6 +66,7 @@ async fn dispatch(command: Command) -> Result<()> {
         Command::DeadLetters(command) => commands::dead_letters::run(command).await,
         Command::Backup(arguments) => commands::store::backup(&arguments).await,
         Command::Restore(arguments) => commands::store::restore(&arguments),
+        Command::MoveStore(arguments) => commands::store::move_store(&arguments).await,
         Command::Conform(arguments) => commands::conform::run(arguments).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();
@@ -71,4 +75,9 @@ async fn dispatch(command: Command) -> Result<()> {
             Ok(())
         }
     }
+}
+
+/// Nothing here leaves its data half changed if it panics.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

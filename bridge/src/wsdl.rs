@@ -240,13 +240,13 @@ async fn fetch(
 /// Answers `?wsdl` on a route.
 #[derive(Debug)]
 pub(crate) struct Publisher {
-    folder: PathBuf,
+    folder: Option<PathBuf>,
     latest: Mutex<Option<(Instant, Option<Arc<Wsdl>>)>>,
 }
 
 impl Publisher {
-    pub(crate) fn new(folder: &Path) -> Self {
-        Self { folder: folder.to_owned(), latest: Mutex::new(None) }
+    pub(crate) fn new(folder: Option<&Path>) -> Self {
+        Self { folder: folder.map(Into::into), latest: Mutex::new(None) }
     }
 
     pub(crate) async fn answer(&self, route: &RouteConfig, head: &http::request::Parts) -> Reply {
@@ -290,7 +290,7 @@ impl Publisher {
             let location = route.wsdl.clone().unwrap_or_else(|| {
                 format!("{url}{}wsdl", if url.query().is_some() { '&' } else { '?' })
             });
-            let loaded = load(route, &location, Some(&self.folder)).await.inspect_err(
+            let loaded = load(route, &location, self.folder.as_deref()).await.inspect_err(
                 |(Problem::Unreachable(why) | Problem::Unusable(why))| {
                     tracing::warn!(
                         route = route.name(),

@@ -1,8 +1,10 @@
 //! The built program against other stacks and real file systems. These tests need the packages that
 //! `.ci/run` installs, `../shared`, and root.
 
+mod cluster;
 mod gsoap;
 mod matrix;
+mod postgres;
 mod power_cut;
 mod pressure;
 mod tls;

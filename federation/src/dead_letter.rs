@@ -9,6 +9,7 @@ use soapbridge_common::Timestamp;
 use soapbridge_soap::Writer;
 use soapbridge_storage::Store;
 
+use crate::cluster::SHARDS;
 use crate::engine::ledger::{Ledger, Table};
 use crate::error::Result;
 use crate::message::{Label, Message, Place};
@@ -36,23 +37,28 @@ pub struct DeadLetter {
 impl DeadLetter {
     /// The dead letters of the route called `route`, oldest first.
     pub fn list(store: Arc<dyn Store>, route: &str) -> Result<Vec<Self>> {
-        list(&Ledger::new(store, route))
+        let mut letters = Vec::new();
+        for ledger in Ledger::new(store, route).shards() {
+            letters.extend(list(&ledger)?);
+        }
+        letters.sort_by_key(|letter| letter.time);
+        Ok(letters)
     }
 
     /// The dead letter `id` with its envelope, if there is one.
     pub fn read(store: Arc<dyn Store>, id: &str) -> Result<Option<(Self, String)>> {
-        let Some((route, numbers)) = parse_id(id) else { return Ok(None) };
-        let ledger = Ledger::new(store, route);
+        let Some((route, shard, numbers)) = parse_id(id) else { return Ok(None) };
+        let ledger = Ledger::new(store, route).shard(shard);
         let record = ledger.get::<(Cause, Message)>(&ledger.key(Table::DeadLetters, &numbers))?;
         Ok(record.map(|(cause, Message { label, content, .. })| {
-            (Self::new(route, numbers, cause, label), Writer::carrying(&content).into_text())
+            (Self::new(&ledger, numbers, cause, label), Writer::carrying(&content).into_text())
         }))
     }
 
-    fn new(route: &str, numbers: [u64; 3], cause: Cause, label: Label) -> Self {
+    fn new(ledger: &Ledger, numbers: [u64; 3], cause: Cause, label: Label) -> Self {
         Self {
-            id: format_id(route, numbers),
-            route: route.to_owned(),
+            id: format_id(ledger, numbers),
+            route: ledger.route().to_owned(),
             reason: cause.reason,
             time: system_time(cause.time),
             message_id: label.id,
@@ -92,7 +98,7 @@ pub(crate) fn keep(
         &record,
         message.content.size() + 1024,
     );
-    format_id(ledger.route(), numbers)
+    format_id(ledger, numbers)
 }
 
 pub(crate) fn list(ledger: &Ledger) -> Result<Vec<DeadLetter>> {
@@ -100,7 +106,7 @@ pub(crate) fn list(ledger: &Ledger) -> Result<Vec<DeadLetter>> {
     for key in ledger.all_keys(Table::DeadLetters)? {
         if let Some((cause, label)) = ledger.get(&key)? {
             let numbers = [0, 1, 2].map(|index| ledger.number_in(&key, index));
-            letters.push(DeadLetter::new(ledger.route(), numbers, cause, label));
+            letters.push(DeadLetter::new(ledger, numbers, cause, label));
         }
     }
     letters.sort_by_key(|letter| letter.time);
@@ -109,7 +115,8 @@ pub(crate) fn list(ledger: &Ledger) -> Result<Vec<DeadLetter>> {
 
 /// The key of the dead letter `id`, whether it is a reply, and its message.
 pub(crate) fn find(ledger: &Ledger, id: &str) -> Result<Option<(Bytes, bool, Message)>> {
-    let Some((_, numbers)) = parse_id(id).filter(|(route, _)| *route == ledger.route()) else {
+    let is_own = |&(route, shard, _): &_| (route, shard) == (ledger.route(), ledger.shard_number());
+    let Some((.., numbers)) = parse_id(id).filter(is_own) else {
         return Ok(None);
     };
     let key = ledger.key(Table::DeadLetters, &numbers);
@@ -121,14 +128,20 @@ pub(crate) fn system_time(time: Timestamp) -> SystemTime {
     UNIX_EPOCH + Duration::from_millis(time.as_millis())
 }
 
-fn format_id(route: &str, [stream, position, kind]: [u64; 3]) -> String {
+fn format_id(ledger: &Ledger, [stream, position, kind]: [u64; 3]) -> String {
     let suffix = if kind == Kind::Reply as u64 { "r" } else { "" };
-    format!("{route}-{stream}-{position}{suffix}")
+    match (ledger.route(), ledger.shard_number()) {
+        (route, 0) => format!("{route}-{stream}-{position}{suffix}"),
+        (route, shard) => format!("{route}~{shard}-{stream}-{position}{suffix}"),
+    }
 }
 
-fn parse_id(id: &str) -> Option<(&str, [u64; 3])> {
+/// The route, the shard, and the numbers of the key.
+pub(crate) fn parse_id(id: &str) -> Option<(&str, u8, [u64; 3])> {
     let (id, kind) = id.strip_suffix('r').map_or((id, Kind::Message), |id| (id, Kind::Reply));
     let (id, position) = id.rsplit_once('-')?;
-    let (route, stream) = id.rsplit_once('-').filter(|(route, _)| route.len() <= 100)?;
-    Some((route, [stream.parse().ok()?, position.parse().ok()?, kind as u64]))
+    let (route, stream) = id.rsplit_once('-')?;
+    let (route, shard) = route.split_once('~').unwrap_or((route, "0"));
+    let shard = shard.parse().ok().filter(|&shard| shard < SHARDS && route.len() <= 100)?;
+    Some((route, shard, [stream.parse().ok()?, position.parse().ok()?, kind as u64]))
 }

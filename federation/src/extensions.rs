@@ -106,6 +106,16 @@ impl Catenation {
     }
 }
 
+/// Names the source of the catenation numbers that a new WS-RM sequence will carry, so that a cluster
+/// can put it beside that source's other sequences.
+pub(crate) fn write_source(writer: &mut Writer<'_>, source: &str) {
+    writer.header("sb:Source", NAMESPACE, Escaped(source));
+}
+
+pub(crate) fn read_source(envelope: &Envelope) -> Option<String> {
+    blocks(envelope, "Source").next().map(|block| block.text().into_owned())
+}
+
 /// What a receiver asks of a sender.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Recovery {

@@ -34,18 +34,16 @@ impl StoredRoute {
 
     /// What the route called `name` has in `store`.
     pub fn read(store: Arc<dyn Store>, name: &str) -> Result<Self> {
-        let ledger = Ledger::new(store, name);
-        let count = |table| ledger.all_keys(table).map(|keys| keys.len());
-        Ok(Self {
-            name: name.to_owned(),
-            backlog: ledger
-                .load::<Stream>(Table::Streams)?
-                .iter()
-                .map(|(_, stream)| stream.backlog())
-                .sum(),
-            inbound_sequences: count(Table::Sequences)? + count(Table::Groups)?,
-            dead_letters: count(Table::DeadLetters)?,
-        })
+        let mut route =
+            Self { name: name.to_owned(), backlog: 0, inbound_sequences: 0, dead_letters: 0 };
+        for ledger in Ledger::new(store, name).shards() {
+            let count = |table| ledger.all_keys(table).map(|keys| keys.len());
+            let streams = ledger.load::<Stream>(Table::Streams)?;
+            route.backlog += streams.iter().map(|(_, stream)| stream.backlog()).sum::<u64>();
+            route.inbound_sequences += count(Table::Sequences)? + count(Table::Groups)?;
+            route.dead_letters += count(Table::DeadLetters)?;
+        }
+        Ok(route)
     }
 
     /// Makes a store that was put back from a backup safe to run.
@@ -55,8 +53,8 @@ impl StoredRoute {
     pub fn after_restore(store: Arc<dyn Store>) -> Result<()> {
         let mut batch = Batch::new();
         for name in Self::names(store.clone())? {
-            for key in Ledger::new(store.clone(), &name).all_keys(Table::Legs)? {
-                batch.delete(key);
+            for ledger in Ledger::new(store.clone(), &name).shards() {
+                ledger.all_keys(Table::Legs)?.into_iter().for_each(|key| batch.delete(key));
             }
         }
         Ok(store.commit(batch).wait()?)
@@ -82,7 +80,15 @@ impl Whereabouts {
     /// Looks for the message that has `message_id` in the route called `route`. This reads the
     /// whole backlog.
     pub fn find(store: Arc<dyn Store>, route: &str, message_id: &str) -> Result<Vec<Self>> {
-        let (ledger, mut found) = (Ledger::new(store, route), Vec::new());
+        let mut found = Vec::new();
+        for ledger in Ledger::new(store, route).shards() {
+            found.extend(Self::find_in(&ledger, message_id)?);
+        }
+        Ok(found)
+    }
+
+    fn find_in(ledger: &Ledger, message_id: &str) -> Result<Vec<Self>> {
+        let mut found = Vec::new();
         let (mut from, to) =
             (ledger.key(Table::Messages, &[]), ledger.key(Table::Messages, &[u64::MAX]));
         while let keys @ [.., last] = &ledger.keys(&from, &to, 1024)?[..] {
@@ -94,14 +100,14 @@ impl Whereabouts {
             }
             from = [last, &[0][..]].concat().into();
         }
-        let letters = crate::dead_letter::list(&ledger)?.into_iter();
+        let letters = crate::dead_letter::list(ledger)?.into_iter();
         found
             .extend(letters.filter(|letter| letter.message_id == message_id).map(Self::DeadLetter));
         let now = Timestamp::now();
         if found.is_empty()
-            && let Some(position) = Memos::get::<u64>(&ledger, Topic::MessageId, message_id, now)?
+            && let Some(position) = Memos::get::<u64>(ledger, Topic::MessageId, message_id, now)?
         {
-            let (_, has_failed) = crate::dependency::follow_replays(&ledger, position, now)?;
+            let (_, has_failed) = crate::dependency::follow_replays(ledger, position, now)?;
             found.push(if has_failed { Self::Purged } else { Self::Delivered });
         }
         Ok(found)

@@ -28,6 +28,8 @@
 //! # Ok(()) }
 //! ```
 
+#[doc(hidden)]
+pub mod cluster;
 mod config;
 mod dead_letter;
 mod dependency;

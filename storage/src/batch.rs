@@ -42,6 +42,11 @@ impl Batch {
         self.changes.len()
     }
 
+    /// Returns the length of its keys and values together.
+    pub(crate) fn byte_len(&self) -> usize {
+        self.iter().map(|(key, value)| key.len() + value.map_or(0, Bytes::len)).sum()
+    }
+
     /// Returns the changes in order: each key with its new value, or `None` for a deletion.
     pub fn iter(&self) -> impl Iterator<Item = (&Bytes, Option<&Bytes>)> {
         self.changes.iter().map(|(key, value)| (key, value.as_ref()))

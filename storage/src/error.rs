@@ -84,6 +84,53 @@ pub enum Error {
         /// The length of the value.
         len: usize,
     },
+    /// A batch is more than the database takes at once. Nothing of it was applied.
+    #[error("a batch of {len} bytes is over the database's limit of {limit}; split it")]
+    BatchTooLong {
+        /// The length of its keys and values.
+        len: usize,
+        /// The most that is taken.
+        limit: usize,
+    },
+    /// A database's URL is wrong.
+    #[error("the database's URL is unusable: {problem}")]
+    BadUrl {
+        /// What is wrong with it.
+        problem: String,
+    },
+    /// A database cannot be reached, or refused something.
+    #[error("the database {name} failed: {cause}")]
+    Database {
+        /// Its URL, without user or password.
+        name: String,
+        /// What the server or the network reported.
+        cause: String,
+        /// Whether waiting may mend it.
+        is_transient: bool,
+    },
+    /// A database confirms commits that are not on its disk.
+    #[error(
+        "the database {name} has {setting} off, so its crash would lose acknowledged messages; \
+         turn that on, or accept the loss with `danger_async_commit`"
+    )]
+    NotDurable {
+        /// Its URL, without user or password.
+        name: String,
+        /// The server's setting.
+        setting: String,
+    },
+    /// A database that was to be filled holds records.
+    #[error(
+        "the database {name} already holds a store, and nothing is ever overwritten; use an empty one"
+    )]
+    NotEmpty {
+        /// Its URL, without user or password.
+        name: String,
+    },
+    /// Another process may have taken the store over. A commit that fails this way was applied
+    /// before that, or never will be.
+    #[error("the lease on the store has ended; open it again to see what was stored")]
+    Fenced,
     /// The store is closed. A commit that fails this way may or may not have reached the disk.
     #[error("the store is closed; open it again to see what was stored")]
     Closed,

@@ -1,7 +1,8 @@
 //! The durable store of soapbridge: ordered keys, atomic batches and group commit.
 //!
 //! [`Store`] is the contract. [`SledStore`] keeps it on a local disk, and [`MemoryStore`] stands in
-//! for a disk in tests and simulations.
+//! for a disk in tests and simulations. With the feature `postgres`, `PostgresStore` keeps it in a
+//! database.
 //!
 //! ```
 //! use soapbridge_storage::{Batch, SledStore, Store};
@@ -25,6 +26,8 @@ mod error;
 mod index;
 mod journal;
 mod memory;
+#[cfg(feature = "postgres")]
+mod postgres;
 mod sled_store;
 
 use std::fmt::Debug;
@@ -35,7 +38,17 @@ pub use crate::batch::{Batch, MAX_KEY_LEN, MAX_VALUE_LEN};
 pub use crate::commit::{Commit, Completer};
 pub use crate::error::Error;
 pub use crate::memory::MemoryStore;
+#[cfg(feature = "postgres")]
+pub use crate::postgres::{PostgresOptions, PostgresStore};
 pub use crate::sled_store::{Options, SledStore};
+
+/// One database for many processes. It is public for the daemon alone, and no part of the stable
+/// interface.
+#[cfg(feature = "postgres")]
+#[doc(hidden)]
+pub mod cluster {
+    pub use crate::postgres::{Database, Lease, Member, Roster};
+}
 
 /// An ordered map of byte strings that changes in atomic, durable batches.
 ///
@@ -54,8 +67,8 @@ pub trait Store: Debug + Send + Sync + 'static {
     /// Dropping the future does not cancel the batch.
     ///
     /// A failing disk delays a commit but does not fail it. It fails only if the batch is over
-    /// [`MAX_KEY_LEN`] or [`MAX_VALUE_LEN`], or if the store closes first. The store does not bound
-    /// its queue: callers bound their commits in flight, and watch [`health`](Self::health).
+    /// [`MAX_KEY_LEN`] or [`MAX_VALUE_LEN`], or if the store closes or is [lost](Error::Fenced)
+    /// first. The store does not bound its queue: callers bound their commits in flight, and watch [`health`](Self::health).
     fn commit(&self, batch: Batch) -> Commit;
 
     /// As [`commit`](Self::commit), for a caller that has nothing to do meanwhile. The store may

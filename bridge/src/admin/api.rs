@@ -6,17 +6,19 @@ use http::StatusCode;
 use serde::Serialize;
 use serde_json::{Value, json};
 use soapbridge_federation::{
-    DeadLetter, Error, Handle, SequenceStatus, Status, Store, StoredRoute, Whereabouts,
+    DeadLetter, Error, Route, SequenceStatus, Status, Store, StoredRoute, Whereabouts, cluster,
 };
 
 use super::report::{LetterReport, MessageReport, RouteReport, SequenceReport};
-use crate::backup::Copyable;
+use super::shards::{self, Answer, Question, Said, Shard};
+use crate::backing::Backing;
 use crate::daemon::Running;
+use crate::failure::Failure;
 
-/// A store and its routes, which may or may not be running.
+/// A store and its routes, which may or may not be running, here or at other bridges.
 #[derive(Debug)]
 pub(crate) struct View {
-    pub(crate) store: Arc<Copyable>,
+    pub(crate) backing: Backing,
     routes: RwLock<Vec<Arc<Running>>>,
 }
 
@@ -34,9 +36,15 @@ impl From<Error> for Refusal {
     }
 }
 
+impl From<Refusal> for Failure {
+    fn from(Refusal(_, why): Refusal) -> Self {
+        Self::Failed(why)
+    }
+}
+
 impl View {
-    pub(crate) fn new(store: Arc<Copyable>, routes: Vec<Arc<Running>>) -> Self {
-        Self { store, routes: RwLock::new(routes) }
+    pub(crate) fn new(backing: Backing, routes: Vec<Arc<Running>>) -> Self {
+        Self { backing, routes: RwLock::new(routes) }
     }
 
     pub(crate) fn routes(&self) -> Vec<Arc<Running>> {
@@ -48,11 +56,11 @@ impl View {
     }
 
     /// Routes that have left the configuration with something unfinished in the store.
-    pub(crate) fn stranded(&self) -> Result<Vec<StoredRoute>, Error> {
+    fn stranded(&self) -> Result<Vec<StoredRoute>, Error> {
         let (routes, mut stranded) = (self.routes(), Vec::new());
-        for name in StoredRoute::names(self.store.clone())? {
+        for name in StoredRoute::names(self.backing.store())? {
             if routes.iter().all(|route| route.config.name() != name) {
-                stranded.push(StoredRoute::read(self.store.clone(), &name)?);
+                stranded.push(StoredRoute::read(self.backing.store(), &name)?);
             }
         }
         stranded
@@ -60,24 +68,106 @@ impl View {
         Ok(stranded)
     }
 
+    /// As [`stranded`](Self::stranded), but none while a cluster's database is away.
+    pub(crate) fn stranded_if_known(&self) -> Result<Vec<StoredRoute>, Error> {
+        match &self.backing {
+            Backing::Folder(_) => self.stranded(),
+            Backing::Cluster(cluster) => {
+                Ok(cluster.health().ok().and_then(|()| self.stranded().ok()).unwrap_or_default())
+            }
+        }
+    }
+
+    /// The shards that run here.
+    pub(super) fn shards(&self) -> Vec<Shard> {
+        self.routes().iter().flat_map(|route| route.shards()).collect()
+    }
+
+    /// The answers of all the shards that run, wherever they do. One that is moving may answer
+    /// twice, and counts once.
+    async fn ask(&self, question: &Question) -> Result<Vec<Answer>, Error> {
+        let Backing::Cluster(cluster) = &self.backing else {
+            return Ok(shards::ask(self.shards(), question, "").await);
+        };
+        let (own, others) = tokio::join!(
+            shards::ask(self.shards(), question, cluster.address()),
+            cluster.ask_others(question)
+        );
+        let mut answers = Vec::from_iter(own.into_iter().chain(others?));
+        answers.sort_by_key(|answer| {
+            (answer.route.clone(), answer.shard, matches!(answer.said, Said::Refused(..)))
+        });
+        answers.dedup_by(|one, other| (&one.route, one.shard) == (&other.route, other.shard));
+        Ok(answers)
+    }
+
+    /// The shards of `route` that are not among `answers`, each as a route.
+    fn silent(&self, route: &Running, answers: &[Answer]) -> Vec<Route> {
+        let whole = route.config.at(route.address.clone());
+        let count = if matches!(self.backing, Backing::Cluster(_)) {
+            cluster::shard_count(&whole)
+        } else {
+            1
+        };
+        let is_silent = |&shard: &u8| {
+            !answers.iter().any(|answer| answer.route == whole.name() && answer.shard == shard)
+        };
+        (0..count).filter(is_silent).map(|shard| cluster::shard(&whole, shard)).collect()
+    }
+
     pub(super) async fn route_reports(&self) -> Result<Vec<RouteReport>, Error> {
-        let mut reports = Vec::new();
+        let (mut answers, mut reports) = (self.ask(&Question::Status).await?, Vec::new());
         for route in self.routes() {
-            let (status, trouble) = match route.handle() {
-                Some(handle) => match handle.status().await {
-                    Ok(status) => (status, None),
-                    Err(error) => (Status::default(), Some(format!("{error}; see the log"))),
-                },
-                None => (
-                    Status::read(self.store.clone(), route.config.at(route.address.clone()))?,
-                    route.trouble(),
-                ),
-            };
-            let mut report = RouteReport::new(&route.config, status);
-            report.last_error = trouble.or(report.last_error);
+            let mut report =
+                RouteReport { last_error: route.trouble(), ..RouteReport::new(&route.config) };
+            for shard in self.silent(&route, &answers) {
+                report.add(Status::read(self.backing.store(), shard)?.into());
+            }
+            for answer in answers.extract_if(.., |answer| answer.route == route.config.name()) {
+                report.bridges.extend(Some(answer.bridge).filter(|bridge| !bridge.is_empty()));
+                report.add(figures(answer.said));
+            }
             reports.push(report);
         }
         reports.extend(self.stranded()?.into_iter().map(RouteReport::stranded));
+        Ok(reports)
+    }
+
+    /// This bridge's own share, so that the figures of a cluster's bridges can be added up.
+    pub(super) async fn own_reports(&self) -> Result<Vec<(RouteReport, Option<u8>)>, Error> {
+        if let Backing::Folder(_) = self.backing {
+            return Ok(self
+                .route_reports()
+                .await?
+                .into_iter()
+                .map(|report| (report, None))
+                .collect());
+        }
+        let answers = shards::ask(self.shards(), &Question::Status, "").await.into_iter();
+        let own = answers.map(|Answer { route, shard, said, .. }| {
+            (RouteReport { name: route, configured: true, ..figures(said) }, Some(shard))
+        });
+        Ok(own
+            .chain(
+                self.stranded_if_known()?
+                    .into_iter()
+                    .map(|route| (RouteReport::stranded(route), None)),
+            )
+            .collect())
+    }
+
+    async fn sequence_reports(&self) -> Result<Vec<SequenceReport>, Refusal> {
+        let (answers, mut reports) = (self.ask(&Question::Sequences).await?, Vec::new());
+        for shard in self.routes().iter().flat_map(|route| self.silent(route, &answers)) {
+            let name = shard.name().to_owned();
+            let sequences = SequenceStatus::read(self.backing.store(), shard)?;
+            reports.extend(sequences.into_iter().map(|status| SequenceReport::new(&name, status)));
+        }
+        for answer in answers {
+            if let Said::Sequences(sequences) = accepted(answer.said)? {
+                reports.extend(sequences);
+            }
+        }
         Ok(reports)
     }
 
@@ -96,24 +186,7 @@ impl View {
                 let (letter, envelope) = self.dead_letter(id)?;
                 to_json(LetterReport::new(letter, Some(envelope)))
             }
-            ["sequences"] => {
-                let mut reports = Vec::new();
-                for route in self.routes() {
-                    let sequences = match route.handle() {
-                        Some(handle) => handle.sequences().await?,
-                        None => SequenceStatus::read(
-                            self.store.clone(),
-                            route.config.at(route.address.clone()),
-                        )?,
-                    };
-                    reports.extend(
-                        sequences
-                            .into_iter()
-                            .map(|status| SequenceReport::new(route.config.name(), status)),
-                    );
-                }
-                to_json(reports)
-            }
+            ["sequences"] => to_json(self.sequence_reports().await?),
             ["messages", id] => {
                 let id = id.to_owned();
                 let find = move |store, route: &str| {
@@ -129,29 +202,39 @@ impl View {
         })
     }
 
-    pub(super) async fn post(&self, path: &[&str]) -> Result<Value, Refusal> {
+    pub(crate) async fn post(&self, path: &[&str]) -> Result<Value, Refusal> {
         match *path {
             ["routes", name, verb @ ("pause" | "resume")] => {
-                self.handle(name)?.set_paused(verb == "pause").await?
+                let route = self.route(name)?;
+                let answers = self
+                    .ask(&Question::Pause { route: name.into(), is_paused: verb == "pause" })
+                    .await?;
+                if !self.silent(&route, &answers).is_empty() {
+                    return Err(self.not_running());
+                }
+                answers.into_iter().try_for_each(|answer| accepted(answer.said).map(drop))?;
             }
-            ["dead-letters", id, "replay"] => {
-                self.handle(&self.dead_letter(id)?.0.route)?.replay(id).await?
-            }
-            ["dead-letters", id, "purge"] => {
-                self.handle(&self.dead_letter(id)?.0.route)?.purge(id).await?
+            ["dead-letters", id, verb @ ("replay" | "purge")] => {
+                self.route(&self.dead_letter(id)?.0.route)?;
+                let mut answers = self
+                    .ask(&Question::ClearDeadLetter { id: id.into(), replay: verb == "replay" })
+                    .await?;
+                accepted(answers.pop().ok_or_else(|| self.not_running())?.said)?;
             }
             ["sequences", id, verb @ ("close" | "terminate")] => {
-                let mut outcome = Err(Error::NotFound(format!("sequence or group {id}")));
-                for handle in self.routes().iter().filter_map(|route| route.handle()) {
-                    if matches!(outcome, Err(Error::NotFound(_))) {
-                        outcome = if verb == "close" {
-                            handle.close_sequence(id).await
-                        } else {
-                            handle.terminate_sequence(id).await
-                        };
-                    }
+                let answers = self
+                    .ask(&Question::EndSequence { id: id.into(), at_once: verb == "terminate" })
+                    .await?;
+                let has_heard_all =
+                    self.routes().iter().all(|route| self.silent(route, &answers).is_empty());
+                // One that did it comes first, then one that could not say.
+                let outcomes = answers.into_iter().map(|answer| accepted(answer.said));
+                match outcomes.min_by_key(|outcome| {
+                    outcome.as_ref().err().map(|refusal| refusal.0 == StatusCode::NOT_FOUND)
+                }) {
+                    Some(outcome) if outcome.is_ok() || has_heard_all => drop(outcome?),
+                    _ => return Err(self.not_running()),
                 }
-                outcome?;
             }
             _ => return Err(Error::NotFound("such action".into()).into()),
         }
@@ -164,7 +247,7 @@ impl View {
         &self,
         look: impl Fn(Arc<dyn Store>, &str) -> Result<Vec<T>, Error> + Send + 'static,
     ) -> Result<Vec<T>, Error> {
-        let store = self.store.clone();
+        let store = self.backing.store();
         let search = move || {
             let mut found = Vec::new();
             for route in StoredRoute::names(store.clone())? {
@@ -176,16 +259,40 @@ impl View {
     }
 
     fn dead_letter(&self, id: &str) -> Result<(DeadLetter, String), Error> {
-        DeadLetter::read(self.store.clone(), id)?
+        DeadLetter::read(self.backing.store(), id)?
             .ok_or_else(|| Error::NotFound(format!("dead letter {id}")))
     }
 
-    fn handle(&self, name: &str) -> Result<Handle, Error> {
+    fn route(&self, name: &str) -> Result<Arc<Running>, Error> {
         let route = self.routes().into_iter().find(|route| route.config.name() == name);
-        route
-            .ok_or_else(|| Error::NotFound(format!("route \"{name}\" in the configuration")))?
-            .handle()
-            .ok_or(Error::Stopped)
+        route.ok_or_else(|| Error::NotFound(format!("route \"{name}\" in the configuration")))
+    }
+
+    fn not_running(&self) -> Refusal {
+        let why = "no bridge answers for a part of the route; if one is running, try again in a few seconds";
+        match self.backing {
+            Backing::Folder(_) => Error::Stopped.into(),
+            Backing::Cluster(_) => Refusal(StatusCode::SERVICE_UNAVAILABLE, why.into()),
+        }
+    }
+}
+
+fn accepted(said: Said) -> Result<Said, Refusal> {
+    match said {
+        Said::Refused(status, why) => {
+            Err(Refusal(StatusCode::from_u16(status).unwrap_or(StatusCode::BAD_GATEWAY), why))
+        }
+        said => Ok(said),
+    }
+}
+
+fn figures(said: Said) -> RouteReport {
+    match accepted(said) {
+        Ok(Said::Status(report)) => *report,
+        other => RouteReport {
+            last_error: other.err().map(|Refusal(_, why)| format!("{why}; see the log")),
+            ..RouteReport::default()
+        },
     }
 }
 

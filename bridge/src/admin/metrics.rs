@@ -41,7 +41,8 @@ const METRICS: [Metric; 13] = [
     }),
 ];
 
-pub(super) fn render(routes: &[RouteReport], is_store_healthy: bool) -> String {
+/// Each report is of a whole route or, in a cluster, of the shard beside it.
+pub(super) fn render(reports: &[(RouteReport, Option<u8>)], is_store_healthy: bool) -> String {
     let mut out = String::new();
     let introduce = |out: &mut String, name: &str, help: &str| {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
@@ -49,9 +50,15 @@ pub(super) fn render(routes: &[RouteReport], is_store_healthy: bool) -> String {
     };
     for (name, help, value) in METRICS {
         introduce(&mut out, name, help);
-        for route in routes {
+        for (route, shard) in reports {
+            let shard = shard.map(|number| format!(",shard=\"{number}\"")).unwrap_or_default();
             // A route's name holds nothing that needs escaping.
-            let _ = writeln!(out, "soapbridge_{name}{{route=\"{}\"}} {}", route.name, value(route));
+            let _ = writeln!(
+                out,
+                "soapbridge_{name}{{route=\"{}\"{shard}}} {}",
+                route.name,
+                value(route)
+            );
         }
     }
     introduce(&mut out, "store_healthy", "1 while the store takes new messages.");

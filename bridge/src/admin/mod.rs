@@ -4,11 +4,12 @@ mod access;
 mod api;
 mod metrics;
 pub(crate) mod report;
+pub(crate) mod shards;
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use http::header::{
     CACHE_CONTROL, CONTENT_SECURITY_POLICY, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS,
@@ -17,16 +18,18 @@ use http::request::Parts;
 use http::{HeaderValue, Method, StatusCode};
 use percent_encoding::percent_decode_str;
 use soapbridge_common::Entropy;
-use soapbridge_federation::{Error, Store};
+use soapbridge_federation::Error;
 use tokio::net::TcpListener;
 use tokio_util::task::AbortOnDropHandle;
 
 pub(crate) use self::access::Contact;
 pub(crate) use self::api::{Refusal, View};
 use self::metrics::History;
+use crate::backing::Backing;
 use crate::config::Config;
 use crate::config::security::Secret;
 use crate::failure::Result;
+use crate::lock;
 use crate::net::{self, Reply, Server, text};
 
 /// The admin address, open but not yet served.
@@ -36,7 +39,8 @@ pub(crate) struct Admin(TcpListener, SocketAddr);
 pub(crate) struct Serving {
     site: Arc<Site>,
     server: Server,
-    store: PathBuf,
+    /// Where the contact is published. A cluster's bridges are found through the database.
+    folder: Option<PathBuf>,
     _sampler: AbortOnDropHandle<()>,
 }
 
@@ -69,7 +73,8 @@ impl Admin {
             });
         }
         let contact = Contact { address, token: Entropy::system().token() };
-        if let Err(error) = contact.publish(&config.store) {
+        let folder = config.store.folder().map(PathBuf::from);
+        if let Some(Err(error)) = folder.as_ref().map(|folder| contact.publish(folder)) {
             tracing::warn!("commands will not find this daemon: {error}");
         }
         let site = Arc::new(Site {
@@ -85,7 +90,7 @@ impl Admin {
             served.clone().serve(request.into_parts().0)
         });
         let _sampler = AbortOnDropHandle::new(tokio::spawn(site.clone().sample()));
-        Serving { site, server, store: config.store.clone(), _sampler }
+        Serving { site, server, folder, _sampler }
     }
 }
 
@@ -100,7 +105,7 @@ impl Serving {
 
     pub(crate) async fn stop(self) {
         self.server.stop().await;
-        Contact::withdraw(&self.store);
+        self.folder.inspect(|folder| Contact::withdraw(folder));
     }
 }
 
@@ -172,8 +177,8 @@ impl Site {
             }
             (&Method::GET, ["metrics"]) => {
                 let figures = metrics::render(
-                    &self.view.route_reports().await?,
-                    self.view.store.health().is_ok(),
+                    &self.view.own_reports().await?,
+                    self.view.backing.health().is_ok(),
                 );
                 return Ok(net::reply(
                     StatusCode::OK,
@@ -196,16 +201,21 @@ impl Site {
     }
 
     async fn readiness(&self) -> Reply {
-        let mut are_running = true;
-        for handle in self.view.routes().iter().filter_map(|route| route.handle()) {
-            are_running &= handle.ready().await.is_ok();
+        let (health, mut are_running) = (self.view.backing.health(), true);
+        let is_cluster = matches!(self.view.backing, Backing::Cluster(_));
+        // In a cluster, every bridge leads to the same shards, so one that fails is no reason to shun this.
+        for shard in self.view.shards().iter().filter(|_| !is_cluster) {
+            are_running &= shard.handle.ready().await.is_ok();
         }
-        match self.view.store.health() {
+        match health {
             _ if self.is_draining.load(Ordering::Relaxed) => {
                 text(StatusCode::SERVICE_UNAVAILABLE, "shutting down")
             }
             Err(soapbridge_storage::Error::DiskFull { .. }) => {
                 text(StatusCode::SERVICE_UNAVAILABLE, "the disk is full")
+            }
+            Err(_) if is_cluster => {
+                text(StatusCode::SERVICE_UNAVAILABLE, "the database cannot be written")
             }
             Err(_) => text(StatusCode::SERVICE_UNAVAILABLE, "the store cannot be written"),
             Ok(()) if !are_running => {
@@ -216,18 +226,14 @@ impl Site {
     }
 
     async fn back_up(&self, folder: PathBuf) -> Result<serde_json::Value, Refusal> {
-        let store = self.view.store.clone();
-        let copied = tokio::task::spawn_blocking(move || store.copy_to(&folder, |_| Ok(())))
+        let backing = self.view.backing.clone();
+        let copied = tokio::task::spawn_blocking(move || backing.back_up(&folder))
             .await
             .map_err(|_| Error::Stopped)?;
         copied
             .map(|()| serde_json::json!({}))
             .map_err(|failure| Refusal(StatusCode::CONFLICT, failure.to_string()))
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Even if a message's text got into the page as markup, it could run nothing and load nothing.

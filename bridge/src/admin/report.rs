@@ -1,11 +1,14 @@
 //! What the admin address and the commands report, as JSON.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 use soapbridge_federation::{DeadLetter, SequenceStatus, Status, StoredRoute, Whereabouts};
 
 use crate::config::RouteConfig;
 
 #[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub(crate) struct RouteReport {
     pub(crate) name: String,
     /// False for a route that only has records in the store.
@@ -27,17 +30,13 @@ pub(crate) struct RouteReport {
     pub(crate) delivered: u64,
     pub(crate) resends: u64,
     pub(crate) possible_repeats: u64,
+    /// In a cluster, where its shards run.
+    pub(crate) bridges: BTreeSet<String>,
 }
 
-impl RouteReport {
-    pub(crate) fn new(route: &RouteConfig, status: Status) -> Self {
+impl From<Status> for RouteReport {
+    fn from(status: Status) -> Self {
         Self {
-            name: route.name().to_owned(),
-            configured: true,
-            listen: route.listen.to_string(),
-            from: route.from.protocol().to_string(),
-            to: route.to.protocol().to_string(),
-            target: route.to.url().to_string(),
             backlog: status.backlog,
             oldest_seconds: status.oldest.map(|age| age.as_secs()),
             inbound_sequences: status.inbound_sequences,
@@ -51,7 +50,42 @@ impl RouteReport {
             delivered: status.counters.delivered,
             resends: status.counters.resends,
             possible_repeats: status.counters.possible_repeats,
+            ..Self::default()
         }
+    }
+}
+
+impl RouteReport {
+    /// One with no figures yet.
+    pub(crate) fn new(route: &RouteConfig) -> Self {
+        Self {
+            name: route.name().to_owned(),
+            configured: true,
+            listen: route.listen.to_string(),
+            from: route.from.protocol().to_string(),
+            to: route.to.protocol().to_string(),
+            target: route.to.url().to_string(),
+            ..Self::default()
+        }
+    }
+
+    /// Counts one of the route's shards in.
+    pub(crate) fn add(&mut self, shard: Self) {
+        self.backlog += shard.backlog;
+        self.oldest_seconds = self.oldest_seconds.max(shard.oldest_seconds);
+        self.inbound_sequences += shard.inbound_sequences;
+        self.outbound_sequences += shard.outbound_sequences;
+        self.dead_letters += shard.dead_letters;
+        self.paused |= shard.paused;
+        if self.last_error.is_none() {
+            (self.last_error, self.next_retry_seconds) =
+                (shard.last_error, shard.next_retry_seconds);
+        }
+        self.accepted += shard.accepted;
+        self.duplicates += shard.duplicates;
+        self.delivered += shard.delivered;
+        self.resends += shard.resends;
+        self.possible_repeats += shard.possible_repeats;
     }
 
     pub(crate) fn stranded(route: StoredRoute) -> Self {

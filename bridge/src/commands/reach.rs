@@ -12,10 +12,10 @@ use serde_json::Value;
 use soapbridge_storage::{Error, SledStore};
 use tempfile::TempDir;
 
-use crate::admin::{Contact, Refusal, View};
-use crate::backup::Copyable;
+use crate::admin::{Contact, View};
+use crate::backing::Backing;
 use crate::cli::Instance;
-use crate::daemon::{Running, open_store};
+use crate::daemon::Running;
 use crate::failure::{Failure, Result};
 use crate::net;
 
@@ -23,27 +23,26 @@ pub(super) enum Reach {
     /// With a folder, it is an empty stand-in for a store that does not exist yet.
     Store(View, Option<TempDir>),
     Daemon(Contact),
+    /// Through the database, and whichever bridges are running.
+    Cluster(View),
 }
 
 impl Reach {
     pub(super) fn new(instance: &Instance) -> Result<Self> {
         let config = instance.config()?;
-        let routes = config
-            .routes
-            .iter()
-            .map(|route| Arc::new(Running::idle(route, &config.store)))
-            .collect();
-        match open_store(&config, false) {
-            Ok(store) => Ok(Self::Store(View::new(store, routes), None)),
+        let idle = |route| Arc::new(Running::idle(route, config.store.folder()));
+        let view = |backing| View::new(backing, config.routes.iter().map(idle).collect());
+        let Some(folder) = config.store.folder() else {
+            return Ok(Self::Cluster(view(Backing::open(&config.store)?)));
+        };
+        match SledStore::options().create(false).open(folder) {
+            Ok(store) => Ok(Self::Store(view(store.into()), None)),
             Err(Error::NotFound { .. }) => {
                 let folder =
                     TempDir::new().map_err(Failure::because("cannot make a temporary folder"))?;
-                Ok(Self::Store(
-                    View::new(Arc::new(Copyable::new(SledStore::open(folder.path())?)), routes),
-                    Some(folder),
-                ))
+                Ok(Self::Store(view(SledStore::open(folder.path())?.into()), Some(folder)))
             }
-            Err(error @ Error::InUse { .. }) => Contact::read(&config.store)
+            Err(error @ Error::InUse { .. }) => Contact::read(folder)
                 .map(Self::Daemon)
                 .map_err(Failure::because(format!("{error}, and its daemon cannot be found"))),
             Err(error) => Err(error.into()),
@@ -52,9 +51,7 @@ impl Reach {
 
     pub(super) async fn get<T: DeserializeOwned>(&self, path: &[&str]) -> Result<T> {
         let value = match self {
-            Self::Store(view, _) => {
-                view.get(path).await.map_err(|Refusal(_, why)| Failure::Failed(why))?
-            }
+            Self::Store(view, _) | Self::Cluster(view) => view.get(path).await?,
             Self::Daemon(daemon) => ask(daemon, Method::GET, path).await?,
         };
         serde_json::from_value(value).map_err(Failure::because("the daemon's answer is unreadable"))
@@ -65,6 +62,7 @@ impl Reach {
             Self::Store(..) => {
                 Err(Failure::Failed("the bridge is not running; start it first".into()))
             }
+            Self::Cluster(view) => Ok(view.post(path).await.map(drop)?),
             Self::Daemon(daemon) => ask(daemon, Method::POST, path).await.map(drop),
         }
     }

@@ -18,8 +18,12 @@ pub(crate) async fn status(arguments: &ReportArguments) -> Result<()> {
         print_json(&reports);
         return Ok(());
     }
-    if let Reach::Store(..) = reach {
-        print("The bridge is not running.");
+    match reach {
+        Reach::Store(..) => print("The bridge is not running."),
+        Reach::Cluster(_) if reports.iter().all(|report| report.bridges.is_empty()) => {
+            print("No bridge answers.")
+        }
+        _ => {}
     }
     for report in reports {
         let RouteReport { name, from, to, target, .. } = &report;
@@ -39,6 +43,12 @@ pub(crate) async fn status(arguments: &ReportArguments) -> Result<()> {
             report.inbound_sequences, report.outbound_sequences
         ));
         print(format_args!("  dead letters  {}", report.dead_letters));
+        if !report.bridges.is_empty() {
+            print(format_args!(
+                "  bridges       {}",
+                Vec::from_iter(report.bridges.iter().map(String::as_str)).join(", ")
+            ));
+        }
         report.last_error.iter().for_each(|error| print(format_args!("  last error    {error}")));
         report
             .next_retry_seconds

@@ -22,6 +22,8 @@ pub(super) type Key<T> = Option<Required<T>>;
 pub(super) struct File {
     #[serde(default)]
     pub(super) store: Store,
+    #[serde(default)]
+    pub(super) cluster: Cluster,
     pub(super) admin: Option<Admin>,
     #[serde(default)]
     pub(super) limits: Limits,
@@ -40,6 +42,17 @@ pub(super) struct File {
 pub(super) struct Store {
     pub(super) path: Key<String>,
     pub(super) cache_size: Key<Size>,
+    pub(super) url: Key<String>,
+    pub(super) password_file: Key<String>,
+    pub(super) password_env: Key<String>,
+    pub(super) danger_async_commit: Key<bool>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [cluster] table")]
+pub(super) struct Cluster {
+    pub(super) listen: Key<SocketAddr>,
+    pub(super) advertise: Key<String>,
 }
 
 #[derive(Deserialize)]

@@ -4,6 +4,7 @@ mod file;
 mod route;
 pub(crate) mod security;
 mod source;
+pub(crate) mod store;
 pub(crate) mod value;
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
@@ -17,6 +18,7 @@ use tracing::Level;
 use self::file::{required, value};
 use self::security::Secret;
 use self::source::{Mistake, Source};
+use self::store::Home;
 use crate::failure::Result;
 use crate::logging::LogFormat;
 use crate::net::tls::Tls;
@@ -27,8 +29,7 @@ pub(crate) const DEFAULT_STORE: &str = "data";
 
 #[derive(Debug)]
 pub(crate) struct Config {
-    pub(crate) store: PathBuf,
-    pub(crate) cache_size: Option<u64>,
+    pub(crate) store: Home,
     pub(crate) admin: Option<SocketAddr>,
     pub(crate) admin_token: Option<Secret>,
     pub(crate) caps: Caps,
@@ -100,10 +101,9 @@ impl RouteConfig {
 }
 
 impl Config {
-    pub(crate) fn new(store: PathBuf, routes: Vec<RouteConfig>) -> Self {
+    pub(crate) fn new(store: impl Into<Home>, routes: Vec<RouteConfig>) -> Self {
         Self {
-            store,
-            cache_size: None,
+            store: store.into(),
             admin: None,
             admin_token: None,
             caps: Caps::default(),
@@ -132,9 +132,7 @@ impl Config {
     }
 
     fn build(source: &Source, file: &file::File, has_secrets: bool) -> Result<Self, Mistake> {
-        let store = source.resolve(value(&file.store.path).as_deref().unwrap_or(DEFAULT_STORE));
-        let mut config = Self::new(store, Vec::new());
-        config.cache_size = value(&file.store.cache_size).map(|size| size.0);
+        let mut config = Self::new(Home::build(source, file)?, Vec::new());
         config.admin =
             file.admin.as_ref().map(|admin| value(&admin.listen).unwrap_or(DEFAULT_ADMIN));
         config.drain = value(&file.shutdown.drain).unwrap_or(config.drain);

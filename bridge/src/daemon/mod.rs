@@ -8,13 +8,12 @@ use std::time::Duration;
 
 use futures_util::future::{join_all, try_join_all};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use soapbridge_storage::SledStore;
 use tokio::signal::unix::{SignalKind, signal};
 
 use self::ports::Ports;
 pub(crate) use self::running::Running;
 use crate::admin::{Admin, View};
-use crate::backup::Copyable;
+use crate::backing::Backing;
 use crate::config::Config;
 use crate::failure::{Failure, Result};
 use crate::logging;
@@ -29,11 +28,14 @@ pub(crate) async fn run(mut config: Config) -> Result<()> {
     let mut hang_up = listen_for(SignalKind::hangup())?;
     allow_many_connections();
 
-    let view = Arc::new(View::new(open_store(&config, true)?, Vec::new()));
+    let view = Arc::new(View::new(Backing::open(&config.store)?, Vec::new()));
     let (mut ports, admin) = (Ports::default(), Admin::bind(&config)?);
-    apply(&config, &view, &mut ports).await?;
-    if let Some(trouble) = view.routes().iter().find_map(|route| route.failure()) {
-        return Err(Failure::Failed(trouble));
+    if let Backing::Cluster(cluster) = &view.backing {
+        cluster.start().await?;
+    }
+    if let Err(failure) = start(&config, &view, &mut ports).await {
+        let _ = view.backing.close().await;
+        return Err(failure);
     }
     let admin = admin.start(&config, view.clone());
 
@@ -60,9 +62,17 @@ pub(crate) async fn run(mut config: Config) -> Result<()> {
         () = stop_signal() => drop(drain(Duration::ZERO).await),
     }
     tokio::join!(ports.stop(), admin.stop());
-    view.store.inner.close()?;
-    tracing::info!("stopped; whatever was not delivered waits in {}", config.store.display());
+    view.backing.close().await?;
+    tracing::info!("stopped; whatever was not delivered waits in {}", config.store);
     Ok(())
+}
+
+async fn start(config: &Config, view: &View, ports: &mut Ports) -> Result<()> {
+    apply(config, view, ports).await?;
+    view.routes()
+        .iter()
+        .find_map(|route| route.failure())
+        .map_or(Ok(()), |trouble| Err(Failure::Failed(trouble)))
 }
 
 async fn reload(old: &Config, view: &View, ports: &mut Ports) -> Result<Config> {
@@ -71,8 +81,10 @@ async fn reload(old: &Config, view: &View, ports: &mut Ports) -> Result<Config> 
         .as_ref()
         .ok_or_else(|| Failure::Usage("the bridge was started with flags, not a file".into()))?;
     let new = Config::load(file)?;
-    if (&new.store, new.cache_size, new.admin) != (&old.store, old.cache_size, old.admin) {
-        return Err(Failure::Usage("[store] and admin.listen change only with a restart".into()));
+    if (&new.store, new.admin) != (&old.store, old.admin) {
+        return Err(Failure::Usage(
+            "[store], [cluster] and admin.listen change only with a restart".into(),
+        ));
     }
     if (new.log_format, new.log_level) != (old.log_format, old.log_level) {
         tracing::warn!("[log] changes only with a restart");
@@ -83,7 +95,7 @@ async fn reload(old: &Config, view: &View, ports: &mut Ports) -> Result<Config> 
 /// Makes the routes that run those of `config`. All that can fail comes before the first change.
 async fn apply(config: &Config, view: &View, ports: &mut Ports) -> Result<()> {
     let mut plan = ports.plan(config)?;
-    let prepare = |(route, address)| Running::prepare(route, address, &config.store);
+    let prepare = |(route, address)| Running::prepare(route, address, config.store.folder());
     let wanted = try_join_all(config.routes.iter().zip(plan.take_addresses()).map(prepare)).await?;
 
     let old = view.routes();
@@ -94,25 +106,15 @@ async fn apply(config: &Config, view: &View, ports: &mut Ports) -> Result<()> {
     for route in wanted {
         routes.push(match twin(&route) {
             Some(running) => running.clone(),
-            None => route.start(view.store.clone()).await,
+            None => route.start(view.backing.clone()).await,
         });
     }
     ports.apply(plan, config, &routes);
     view.set_routes(routes);
-    for stranded in view.stranded()? {
+    for stranded in view.stranded_if_known()? {
         tracing::error!("{}", crate::admin::report::stranded_warning(&stranded));
     }
     Ok(())
-}
-
-pub(crate) fn open_store(
-    config: &Config,
-    create: bool,
-) -> Result<Arc<Copyable>, soapbridge_storage::Error> {
-    let options = SledStore::options().create(create);
-    let options =
-        config.cache_size.into_iter().fold(options, |options, size| options.cache_size(size));
-    options.open(&config.store).map(|store| Arc::new(Copyable::new(store)))
 }
 
 /// The usual soft limit of 1,024 files would let a few stalled connections starve the store.

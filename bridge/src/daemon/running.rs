@@ -1,19 +1,23 @@
 //! One route of the daemon.
 
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
 use http::{Method, Request, Uri};
 use hyper::body::Incoming;
-use soapbridge_federation::{FederationLayer, Handle, Reliable, Store};
+use soapbridge_federation::{FederationLayer, Reliable};
 use soapbridge_soap::Fault;
 use tokio_util::sync::CancellationToken;
 use tower::{Layer, ServiceExt};
 
 use super::ports::fault_reply;
+use crate::admin::shards::Shard;
+use crate::backing::Backing;
+use crate::cluster::SharedRoute;
 use crate::config::RouteConfig;
 use crate::failure::{Failure, Result};
+use crate::lock;
 use crate::net::{self, Reply};
 use crate::wsdl::{self, Problem, Publisher};
 
@@ -24,22 +28,29 @@ pub(crate) struct Running {
     /// With what its WSDL adds, if that could be had.
     complete: Option<RouteConfig>,
     pub(crate) address: Uri,
-    folder: PathBuf,
-    service: OnceLock<Reliable>,
+    /// The store's, if it has one.
+    folder: Option<PathBuf>,
+    service: OnceLock<Service>,
     /// Why it has no service yet.
     trouble: Mutex<Option<String>>,
     publisher: Publisher,
     stopped: CancellationToken,
 }
 
+#[derive(Debug)]
+enum Service {
+    Whole(Reliable),
+    Shared(Arc<SharedRoute>),
+}
+
 impl Running {
     /// A route that is only read from its store.
-    pub(crate) fn idle(config: &RouteConfig, folder: &Path) -> Self {
+    pub(crate) fn idle(config: &RouteConfig, folder: Option<&Path>) -> Self {
         Self {
             config: config.clone(),
             complete: None,
             address: config.listen.clone(),
-            folder: folder.to_owned(),
+            folder: folder.map(Into::into),
             service: OnceLock::new(),
             trouble: Mutex::new(None),
             publisher: Publisher::new(folder),
@@ -48,9 +59,13 @@ impl Running {
     }
 
     /// Checks the route against its target's WSDL, without touching the store.
-    pub(super) async fn prepare(config: &RouteConfig, address: Uri, folder: &Path) -> Result<Self> {
+    pub(super) async fn prepare(
+        config: &RouteConfig,
+        address: Uri,
+        folder: Option<&Path>,
+    ) -> Result<Self> {
         let mut route = Self { address, ..Self::idle(config, folder) };
-        match wsdl::complete(config, Some(folder)).await {
+        match wsdl::complete(config, folder).await {
             Ok(complete) => {
                 complete.at(route.address.clone()).check()?;
                 route.complete = Some(complete);
@@ -72,10 +87,10 @@ impl Running {
     }
 
     /// Starts it. If it cannot start yet, it keeps trying, and refuses messages meanwhile.
-    pub(super) async fn start(self, store: Arc<dyn Store>) -> Arc<Self> {
+    pub(super) async fn start(self, backing: Backing) -> Arc<Self> {
         let route = Arc::new(self);
         if let Some(complete) = &route.complete
-            && route.open(complete, store.clone()).await
+            && route.open(complete, &backing).await
         {
             return route;
         }
@@ -83,8 +98,8 @@ impl Running {
         tokio::spawn(route.stopped.clone().run_until_cancelled_owned(async move {
             loop {
                 tokio::time::sleep(RETRY).await;
-                match wsdl::complete(&waiting.config, Some(&waiting.folder)).await {
-                    Ok(complete) if waiting.open(&complete, store.clone()).await => break,
+                match wsdl::complete(&waiting.config, waiting.folder.as_deref()).await {
+                    Ok(complete) if waiting.open(&complete, &backing).await => break,
                     Ok(_) => {}
                     Err(Problem::Unreachable(problem) | Problem::Unusable(problem)) => {
                         waiting.note(problem)
@@ -95,20 +110,31 @@ impl Running {
         route
     }
 
-    async fn open(&self, complete: &RouteConfig, store: Arc<dyn Store>) -> bool {
-        let layer = match FederationLayer::open(store, complete.at(self.address.clone())) {
-            Ok(layer) => layer,
-            Err(error) => {
-                self.note(error.to_string());
-                return false;
-            }
-        };
+    async fn open(&self, complete: &RouteConfig, backing: &Backing) -> bool {
         // Callbacks go to senders, who have no claim to the target's proxy or client certificate.
-        let service = layer.callbacks(net::client()).layer(complete.dialing.client());
-        let handle = self.service.get_or_init(|| service).handle();
+        let (callbacks, target) = (net::client(), complete.dialing.client());
+        let start =
+            move |layer: FederationLayer| layer.callbacks(callbacks.clone()).layer(target.clone());
+        let (route, mut backlog) = (complete.at(self.address.clone()), None);
+        let service = match backing {
+            Backing::Cluster(cluster) => {
+                Service::Shared(SharedRoute::open(cluster, route, move |layer| {
+                    start(layer).handle()
+                }))
+            }
+            Backing::Folder(store) => match FederationLayer::open(store.clone(), route) {
+                Ok(layer) => Service::Whole(start(layer)),
+                Err(error) => {
+                    self.note(error.to_string());
+                    return false;
+                }
+            },
+        };
+        if let Service::Whole(service) = self.service.get_or_init(|| service) {
+            backlog = service.handle().status().await.map(|status| status.backlog).ok();
+        }
         let (from, to, target) =
             (complete.from.protocol(), complete.to.protocol(), complete.to.url());
-        let backlog = handle.status().await.map(|status| status.backlog).ok();
         tracing::info!(
             route = complete.name(),
             backlog,
@@ -119,7 +145,7 @@ impl Running {
     }
 
     fn note(&self, trouble: String) {
-        let mut noted = self.trouble.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut noted = lock(&self.trouble);
         if noted.as_ref() != Some(&trouble) {
             tracing::warn!(
                 route = self.config.name(),
@@ -131,11 +157,7 @@ impl Running {
 
     /// Why it is not running, if it should be.
     pub(crate) fn trouble(&self) -> Option<String> {
-        self.trouble
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .clone()
-            .filter(|_| self.service.get().is_none())
+        lock(&self.trouble).clone().filter(|_| self.service.get().is_none())
     }
 
     /// Why it is not running, unless it only waits for its target's WSDL.
@@ -143,14 +165,25 @@ impl Running {
         self.complete.as_ref().and_then(|_| self.trouble())
     }
 
-    pub(crate) fn handle(&self) -> Option<Handle> {
-        self.service.get().map(Reliable::handle)
+    /// The parts of it that run here.
+    pub(crate) fn shards(&self) -> Vec<Shard> {
+        match self.service.get() {
+            Some(Service::Whole(service)) => vec![Shard {
+                route: self.config.name().to_owned(),
+                number: 0,
+                handle: service.handle(),
+            }],
+            Some(Service::Shared(route)) => route.shards(),
+            None => Vec::new(),
+        }
     }
 
     pub(super) async fn stop(&self, timeout: Duration) {
         self.stopped.cancel();
-        if let Some(handle) = self.handle() {
-            handle.drain(timeout).await;
+        match self.service.get() {
+            Some(Service::Whole(service)) => service.handle().drain(timeout).await,
+            Some(Service::Shared(route)) => route.stop(timeout).await,
+            None => {}
         }
     }
 
@@ -166,7 +199,11 @@ impl Running {
             );
         }
         match self.service.get() {
-            Some(service) => service.clone().oneshot(request).await.ok(),
+            Some(Service::Whole(service)) => service.clone().oneshot(request).await.ok(),
+            // Boxed, so that each connection of a lone bridge does not carry its size.
+            Some(Service::Shared(route)) => {
+                Some(Box::pin(route.answer(request)).await.map(Into::into))
+            }
             None => Some(fault_reply(
                 &request,
                 &Fault::unavailable("the route has not started yet; send the message again later"),

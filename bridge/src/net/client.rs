@@ -32,6 +32,8 @@ use crate::config::host_and_port;
 pub(crate) struct Dialing {
     pub(crate) tls: Tls,
     pub(crate) proxy: Option<(Uri, Option<Credentials>)>,
+    /// What the certificate must be for, if not the host that is dialled.
+    pub(crate) server_name: Option<&'static str>,
 }
 
 /// A client with a pool of connections and the system's roots. It follows no redirects.
@@ -115,7 +117,8 @@ impl Settings {
             });
         }
         let config = self.tls.get_or_init(|| self.dialing.tls.to_client()).clone()?;
-        let name = ServerName::try_from(host_and_port(&target).0.to_owned())?;
+        let name = self.dialing.server_name.unwrap_or(host_and_port(&target).0);
+        let name = ServerName::try_from(name.to_owned())?;
         let tls = TlsConnector::from(config).connect(name, tcp.into_inner()).await?;
         Ok(Stream { io: TokioIo::new(Either::Right(Box::new(tls))), is_proxied: false })
     }

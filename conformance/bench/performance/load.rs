@@ -26,7 +26,18 @@ impl Load {
 
     /// Shares `sequences` out among `senders`. With none, they send plain SOAP.
     pub(crate) fn new(port: u16, senders: usize, sequences: usize, size: usize) -> Self {
-        let sender = |index| Sender::new(port, (index..sequences).step_by(senders).count(), size);
+        Self::spread(&[port], senders, sequences, size)
+    }
+
+    /// As [`new`](Self::new), with the senders shared out among `ports`.
+    pub(crate) fn spread(ports: &[u16], senders: usize, sequences: usize, size: usize) -> Self {
+        let sender = |index: usize| {
+            Sender::new(
+                ports[index % ports.len()],
+                (index..sequences).step_by(senders).count(),
+                size,
+            )
+        };
         Self { senders: (0..senders).map(sender).collect() }
     }
 

@@ -8,6 +8,7 @@ mod latency;
 mod layer;
 mod load;
 mod meter;
+mod postgres;
 mod receivers;
 mod rivals;
 mod storage;
@@ -48,6 +49,7 @@ enum Part {
     Backlog,
     PlainBacklog,
     Disk,
+    Postgres,
 }
 
 impl Part {
@@ -64,6 +66,7 @@ impl Part {
             Self::Backlog => storage::backlog(load::Protocol::Wsrm),
             Self::PlainBacklog => storage::backlog(load::Protocol::Plain),
             Self::Disk => storage::disk(),
+            Self::Postgres => postgres::run(),
         }
     }
 }

@@ -13,13 +13,17 @@ use super::{eventually, free_port, url};
 /// A `[[route]]` that listens on `port`. `from` and `to` are a protocol and any more keys, as in
 /// `wsrm, version = '1.0'`.
 pub fn route(port: u16, from: &str, to: &str, target: &str) -> String {
+    named_route(&format!("r{port}"), &url(port), from, to, target)
+}
+
+pub(super) fn named_route(name: &str, listen: &str, from: &str, to: &str, target: &str) -> String {
     let keys = |end: &str| match end.split_once(',') {
         Some((protocol, rest)) => format!("protocol = '{protocol}',{rest}"),
         None => format!("protocol = '{end}'"),
     };
-    let (from, to, listen) = (keys(from), keys(to), url(port));
+    let (from, to) = (keys(from), keys(to));
     format!(
-        "[[route]]\nname = 'r{port}'\nfrom = {{ {from}, listen = '{listen}' }}\nto = {{ {to}, url = '{target}' }}\n"
+        "[[route]]\nname = '{name}'\nfrom = {{ {from}, listen = '{listen}' }}\nto = {{ {to}, url = '{target}' }}\n"
     )
 }
 

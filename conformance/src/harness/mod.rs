@@ -2,9 +2,11 @@
 //! are written here, so that a mistake cannot cancel itself out.
 
 pub mod bridge;
+pub mod cluster;
 pub mod http;
 pub mod parties;
 pub mod peer;
+pub mod postgres;
 pub mod wire;
 
 use std::net::TcpListener;

@@ -26,6 +26,8 @@ pub struct Route {
     pub(crate) limits: Limits,
     pub(crate) allow_callbacks: Vec<String>,
     pub(crate) operations: Vec<Operation>,
+    /// Which part of the route this is, where a cluster shares it out.
+    pub(crate) shard: Option<u8>,
 }
 
 impl Route {
@@ -43,6 +45,7 @@ impl Route {
             limits: Limits::default(),
             allow_callbacks: Vec::new(),
             operations: Vec::new(),
+            shard: None,
         }
     }
 
@@ -130,7 +133,11 @@ impl Route {
     pub(crate) fn callback(&self) -> Option<String> {
         let is_dialable = |uri: &&http::Uri| !matches!(uri.host(), None | Some("0.0.0.0" | "[::]"));
         let uri = self.to.callback.as_ref().or(self.from.address.as_ref().filter(is_dialable))?;
-        Some(format!("{uri}{}{CALLBACK_QUERY}", if uri.query().is_some() { '&' } else { '?' }))
+        let joint = if uri.query().is_some() { '&' } else { '?' };
+        Some(match self.shard {
+            None | Some(0) => format!("{uri}{joint}{CALLBACK_QUERY}"),
+            Some(shard) => format!("{uri}{joint}{CALLBACK_QUERY}={shard}"),
+        })
     }
 }
 

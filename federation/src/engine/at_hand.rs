@@ -34,5 +34,5 @@ impl AtHand {
     }
 }
 
-const MOST_BYTES: usize = 16 << 20;
+const MOST_BYTES: usize = 8 << 20;
 const OVERHEAD: usize = 1024;

@@ -11,6 +11,7 @@ use soapbridge_soap::xml::Excerpt;
 use soapbridge_soap::{self as soap, Envelope, Fault, Writer, addressing};
 
 use super::ledger::{Barrier, Ledger};
+use crate::cluster::SHARDS;
 use crate::config::CALLBACK_QUERY;
 use crate::extensions::{self, Catenation};
 use crate::{Acknowledge, Identity, Peer};
@@ -35,7 +36,8 @@ pub struct Incoming {
     pub(crate) path: String,
     pub(crate) http_headers: Vec<(String, String)>,
     pub(crate) acknowledge: Option<Acknowledge>,
-    pub(crate) is_callback: bool,
+    /// If it is from the target, the shard that it is for.
+    pub(crate) callback: Option<u8>,
     pub(crate) catenation: Option<Catenation>,
     pub(crate) after: Vec<extensions::After>,
     /// In bytes.
@@ -77,7 +79,12 @@ impl Incoming {
             path: head.uri.path_and_query().map_or("/", |path| path.as_str()).to_owned(),
             http_headers: passed_on.collect(),
             acknowledge: head.extensions.get().copied(),
-            is_callback: query.split('&').any(|pair| pair == CALLBACK_QUERY),
+            callback: query.split('&').find_map(|pair| {
+                match pair.strip_prefix(CALLBACK_QUERY)? {
+                    "" => Some(0),
+                    rest => rest.strip_prefix('=')?.parse().ok().filter(|&shard| shard < SHARDS),
+                }
+            }),
         })
     }
 
@@ -97,7 +104,7 @@ impl Incoming {
 }
 
 /// W3C trace context.
-const PASSED_ON: [&str; 2] = ["traceparent", "tracestate"];
+pub(crate) const PASSED_ON: [&str; 2] = ["traceparent", "tracestate"];
 
 /// What came of a request that the engine sent.
 #[derive(Debug)]

@@ -8,9 +8,10 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use soapbridge_storage::{Batch, Store};
 
+use crate::cluster::SHARDS;
 use crate::error::{Error, Result};
 
-/// The kinds of record. A key is the route's name, a zero, the table's byte, and the rest.
+/// The kinds of record. A key is the shard's [`prefix`], the table's byte, and the rest.
 #[derive(Clone, Copy, Debug)]
 #[repr(u8)]
 pub(crate) enum Table {
@@ -60,6 +61,8 @@ type Changes = BTreeMap<Bytes, Option<Bytes>>;
 pub(crate) struct Ledger {
     store: Arc<dyn Store>,
     route: String,
+    shard: u8,
+    prefix: Vec<u8>,
     /// Changes for the next commit. Those to one key replace each other.
     open: Changes,
     /// The commit under way. There is never more than one, so that work gathers behind it.
@@ -72,16 +75,31 @@ pub(crate) struct Ledger {
 
 impl Ledger {
     pub(crate) fn new(store: Arc<dyn Store>, route: &str) -> Self {
-        let (route, open) = (route.to_owned(), Changes::new());
+        let (prefix, route, open) = (prefix(route, 0), route.to_owned(), Changes::new());
         Self {
             store,
             route,
+            shard: 0,
+            prefix,
             open,
             syncing: None,
             synced: 0,
             is_dirty: false,
             urgency: Urgency::Unhurried,
         }
+    }
+
+    /// One shard of the route, as far as it is on disk. A route that is not shared out is shard 0.
+    pub(crate) fn shard(&self, shard: u8) -> Self {
+        Self { shard, prefix: prefix(&self.route, shard), ..self.sibling(&self.route) }
+    }
+
+    pub(crate) fn shards(&self) -> impl Iterator<Item = Self> {
+        (0..SHARDS).map(|shard| self.shard(shard))
+    }
+
+    pub(crate) fn shard_number(&self) -> u8 {
+        self.shard
     }
 
     /// Another route's records, as far as they are on disk.
@@ -110,9 +128,9 @@ impl Ledger {
     }
 
     pub(crate) fn named_key(&self, table: Table, numbers: &[u64], name: &[u8]) -> Bytes {
-        let mut key = Vec::with_capacity(self.route.len() + 2 + numbers.len() * 8 + name.len());
-        key.extend_from_slice(self.route.as_bytes());
-        key.extend_from_slice(&[0, table as u8]);
+        let mut key = Vec::with_capacity(self.prefix.len() + 1 + numbers.len() * 8 + name.len());
+        key.extend_from_slice(&self.prefix);
+        key.push(table as u8);
         numbers.iter().for_each(|number| key.extend_from_slice(&number.to_be_bytes()));
         key.extend_from_slice(name);
         key.into()
@@ -125,7 +143,7 @@ impl Ledger {
 
     /// What follows the first `count` numbers in one of this route's keys.
     pub(crate) fn rest_of<'a>(&self, key: &'a [u8], count: usize) -> &'a [u8] {
-        key.get(self.route.len() + 2 + count * 8..).unwrap_or_default()
+        key.get(self.prefix.len() + 1 + count * 8..).unwrap_or_default()
     }
 
     /// Reads a record, or as much of its start as `T` describes.
@@ -259,4 +277,9 @@ impl Ledger {
     fn unreadable(&self) -> Error {
         Error::Record(self.route.clone())
     }
+}
+
+/// The route's name and a zero; for any shard but the first, also a byte that is no table's.
+pub(crate) fn prefix(route: &str, shard: u8) -> Vec<u8> {
+    route.bytes().chain([0]).chain((shard > 0).then_some(0x80 | shard)).collect()
 }

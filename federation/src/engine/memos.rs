@@ -3,6 +3,7 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use sha2::{Digest, Sha256};
@@ -16,18 +17,22 @@ use crate::error::Result;
 pub(crate) enum Topic {
     /// A source of catenation numbers that has no open sequence.
     Chain = b'a',
-    /// The position of a plain sender's message that became a dead letter.
+    /// The position of a plain sender's message that became a dead letter, with that of its replay.
     Failure = b'f',
     /// A plain sender's `MessageID`.
     MessageId = b'i',
     /// A WS-Reliability group that has closed.
     Group = b'g',
+    /// The session that goes by a name. A cluster finds the right shard by these.
+    Name = b'n',
     /// The outcome of a WS-Reliability message.
     GroupOutcome = b'o',
     /// The fault that the sender of a dead letter got, by its `MessageID`.
     Refusal = b'r',
     /// A WS-RM sequence that has ended.
     Sequence = b'q',
+    /// As `Name`, for a source of catenation numbers, whoever its sender is.
+    Source = b's',
 }
 
 #[derive(Debug)]
@@ -60,9 +65,28 @@ impl Memos {
         name: &str,
         now: Timestamp,
     ) -> Result<Option<T>> {
-        let key = ledger.named_key(Table::Memos, &[], &short_name(topic, name));
-        let memo = ledger.get::<(Timestamp, T)>(&key)?;
+        let memo = ledger.get::<(Timestamp, T)>(&Self::key(ledger, topic, name))?;
         Ok(memo.filter(|(until, _)| now < *until).map(|(_, memo)| memo))
+    }
+
+    /// Keeps a memo until it is [unpinned](Self::unpin) or [put](Self::put) with a time.
+    pub(crate) fn pin(ledger: &mut Ledger, topic: Topic, name: &str, memo: &impl Serialize) {
+        ledger.put(Self::key(ledger, topic, name), &(Timestamp::MAX, memo));
+    }
+
+    pub(crate) fn unpin(ledger: &mut Ledger, topic: Topic, name: &str) {
+        ledger.delete(Self::key(ledger, topic, name));
+    }
+
+    pub(crate) fn key(ledger: &Ledger, topic: Topic, name: &str) -> Bytes {
+        ledger.named_key(Table::Memos, &[], &short_name(topic, name))
+    }
+
+    /// The keys of all the memos under `topic`.
+    pub(crate) fn keys(ledger: &Ledger, topic: Topic) -> Result<Vec<Bytes>> {
+        let [from, to] =
+            [topic as u8, topic as u8 + 1].map(|byte| ledger.named_key(Table::Memos, &[], &[byte]));
+        ledger.keys(&from, &to, usize::MAX)
     }
 
     pub(crate) fn delete(ledger: &mut Ledger, topic: Topic, name: &str, until: Timestamp) {

@@ -56,7 +56,7 @@ impl Engine {
         now: Timestamp,
     ) -> Result<Self> {
         route.check()?;
-        let ledger = Ledger::new(store, &route.name);
+        let ledger = Ledger::new(store, &route.name).shard(route.shard.unwrap_or(0));
         let mut core = Core {
             streams: Streams::open(&ledger, &mut entropy, now)?,
             memos: Memos::open(now),
@@ -87,7 +87,7 @@ impl Engine {
         now: Timestamp,
     ) -> Result<()> {
         self.core.now = now;
-        match incoming.is_callback {
+        match incoming.callback.is_some() {
             true => self.exit.handle_callback(&mut self.core, id, &incoming),
             false => self.entrance.handle_request(&mut self.core, id, incoming),
         }
@@ -177,6 +177,16 @@ impl Engine {
         if end {
             self.exit.end_all();
         }
+    }
+
+    /// Sends nothing more, so that another engine can go on from here with nothing sent twice.
+    pub fn hand_over(&mut self) {
+        self.exit.hold();
+    }
+
+    /// Whether all that was under way has come back, and every answer that is owed has been given.
+    pub fn is_at_rest(&self) -> bool {
+        self.exit.is_quiet() && self.core.outbox.responses() == 0
     }
 
     /// Whether a drain has nothing left to wait for.

@@ -17,10 +17,11 @@ use super::Context;
 use super::callbacks::check_address;
 use super::clients::Clients;
 use crate::SequenceStatus;
+use crate::cluster::bare_source;
 use crate::engine::core::Core;
 use crate::engine::io::Incoming;
 use crate::engine::ledger::{Ledger, Table};
-use crate::engine::memos::Topic;
+use crate::engine::memos::{Memos, Topic};
 use crate::error::Result;
 use crate::extensions::{Catenation, Mark, Recovery};
 use crate::message::{Expects, Message, Outcome, Place, Reply};
@@ -362,6 +363,7 @@ impl Chains {
         let stream = core.streams.edit(&mut core.ledger, chain.stream);
         (stream.has_ended, stream.expires, stream.continues) = (false, expires, Some(chain.id));
 
+        Memos::pin(&mut core.ledger, Topic::Source, bare_source(source), &());
         chain.members += 1;
         let joined = (chain.id, chain.stream);
         self.by_source.insert(source.to_owned(), chain.id);
@@ -382,12 +384,9 @@ impl Chains {
         self.by_source.remove(&chain.source);
         core.streams.edit(&mut core.ledger, chain.stream).has_ended = true;
         core.ledger.delete(core.ledger.key(Table::Chains, &[id]));
-        core.remember(
-            Topic::Chain,
-            &chain.source,
-            &chain,
-            core.now + core.route.from.remember.max(MEMORY),
-        );
+        let until = core.now + core.route.from.remember.max(MEMORY);
+        core.remember(Topic::Chain, &chain.source, &chain, until);
+        core.remember(Topic::Source, bare_source(&chain.source), &(), until);
     }
 
     fn advance(&mut self, id: u64, incoming: &Incoming) {

@@ -25,6 +25,7 @@ use crate::SequenceStatus;
 use crate::engine::core::Core;
 use crate::engine::io::{Came, ExchangeId, Incoming, RequestId};
 use crate::engine::ledger::{Ledger, Table};
+use crate::engine::memos::{Memos, Topic};
 use crate::engine::streams::SHARED;
 use crate::error::Result;
 use crate::message::{HOP_NAMESPACES, Label, Outcome, Place};
@@ -100,9 +101,14 @@ impl Entrance {
         };
 
         // If the route had another protocol before, that one's senders cannot go on.
+        let mut stale = Vec::new();
         for &table in foreign {
-            core.ledger.all_keys(table)?.into_iter().for_each(|key| core.ledger.delete(key));
+            stale.extend(core.ledger.all_keys(table)?);
         }
+        if !stale.is_empty() {
+            stale.extend(Memos::keys(&core.ledger, Topic::Name)?);
+        }
+        stale.into_iter().for_each(|key| core.ledger.delete(key));
         let mut clients = Clients::default();
         end.feeds().iter().for_each(|(_, feed)| feed.enrol(&mut clients));
         let fed = BTreeSet::from_iter(end.feeds().iter().filter_map(|(_, feed)| feed.stream()));

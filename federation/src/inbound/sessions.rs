@@ -4,6 +4,7 @@ use serde::Serialize;
 use soapbridge_common::Timestamp;
 
 use crate::engine::ledger::{Ledger, Table};
+use crate::engine::memos::{Memos, Topic};
 use crate::engine::timers::Timers;
 
 /// The open sequences or groups of an inbound end, each with its record and its timer.
@@ -16,6 +17,7 @@ pub(super) struct Sessions<S> {
     sessions: BTreeMap<u64, Option<Box<S>>>,
     /// The identifiers by which peers refer to them.
     names: BTreeMap<String, u64>,
+    unsaved_names: BTreeSet<String>,
     unsaved: BTreeSet<u64>,
     timers: Timers<u64>,
     stirred: BTreeSet<u64>,
@@ -28,6 +30,7 @@ impl<S: Serialize> Sessions<S> {
             table,
             sessions,
             names,
+            unsaved_names: BTreeSet::new(),
             unsaved,
             timers: Timers::default(),
             stirred: BTreeSet::new(),
@@ -37,7 +40,13 @@ impl<S: Serialize> Sessions<S> {
     pub(super) fn name(&mut self, name: &str, id: u64) {
         if self.find(name) != Some(id) {
             self.names.insert(name.to_owned(), id);
+            self.unsaved_names.insert(name.to_owned());
         }
+    }
+
+    /// As [`name`](Self::name), for a session that was read from the store.
+    pub(super) fn restore_name(&mut self, name: &str, id: u64) {
+        self.names.insert(name.to_owned(), id);
     }
 
     pub(super) fn find(&self, name: &str) -> Option<u64> {
@@ -83,6 +92,7 @@ impl<S: Serialize> Sessions<S> {
         for name in names {
             if self.find(name) == Some(id) {
                 self.names.remove(name);
+                Memos::unpin(ledger, Topic::Name, name);
             }
         }
         self.sessions.remove(&id);
@@ -108,6 +118,11 @@ impl<S: Serialize> Sessions<S> {
     }
 
     pub(super) fn save(&mut self, ledger: &mut Ledger) {
+        for name in std::mem::take(&mut self.unsaved_names) {
+            if let Some(id) = self.find(&name) {
+                Memos::pin(ledger, Topic::Name, &name, &id);
+            }
+        }
         for id in std::mem::take(&mut self.unsaved) {
             if let Some(session) = self.get(id) {
                 ledger.put(ledger.key(self.table, &[id]), session);

@@ -22,7 +22,7 @@ use crate::Replies;
 use crate::engine::core::Core;
 use crate::engine::io::{Incoming, finish_fault};
 use crate::engine::ledger::{Ledger, Table};
-use crate::engine::memos::Topic;
+use crate::engine::memos::{Memos, Topic};
 use crate::engine::streams::SHARED;
 use crate::error::Result;
 use crate::extensions::Recovery;
@@ -55,7 +55,7 @@ impl Groups {
         let mut sessions = Sessions::new(Table::Groups);
         for (id, mut group) in core.ledger.load::<Box<Group>>(Table::Groups)? {
             group.receiver.handle_activity(core.now);
-            sessions.name(group.receiver.group_id(), id);
+            sessions.restore_name(group.receiver.group_id(), id);
             sessions.put(id, group, Some(core.now));
         }
         Ok(Self(sessions))
@@ -228,7 +228,8 @@ impl Groups {
             };
             response.replies.extend(match open {
                 Some(group) => replies(group),
-                None => (core.recall(Topic::Group, &reference.group_id)?.as_ref())
+                None => stored_group(core, &reference.group_id)?
+                    .as_ref()
                     .map(replies)
                     .unwrap_or_default(),
             });
@@ -246,6 +247,23 @@ impl Groups {
         }
         Ok(())
     }
+}
+
+/// A group that is not open here: one that has closed, or one in another shard, as a poll may name
+/// groups of several. What is on disk is what may be acknowledged.
+fn stored_group(core: &Core, name: &str) -> Result<Option<Group>> {
+    let mut found = core.recall(Topic::Group, name)?;
+    let is_other =
+        |ledger: &Ledger| core.route.shard.is_some_and(|own| own != ledger.shard_number());
+    for ledger in core.ledger.shards().filter(is_other) {
+        if found.is_none() {
+            found = match Memos::get(&ledger, Topic::Name, name, core.now)? {
+                Some(id) => ledger.get(&ledger.key(Table::Groups, &[id]))?,
+                None => Memos::get(&ledger, Topic::Group, name, core.now)?,
+            };
+        }
+    }
+    Ok(found)
 }
 
 impl End for Groups {

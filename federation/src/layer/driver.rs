@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::Response;
 use soapbridge_common::{Entropy, Timestamp};
-use soapbridge_storage::{Commit, Store};
+use soapbridge_storage::{Commit, Error as StoreError, Store};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::{self, AbortHandle, JoinSet};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
@@ -29,8 +29,17 @@ pub(super) enum Command {
 
 pub(super) struct Stop {
     pub(super) deadline: Instant,
+    pub(super) manner: Manner,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Manner {
+    /// Deliver the backlog, unless the target is failing.
+    Drain,
     /// Also end the outbound sequences, and wait out the deadline even if the target is failing.
-    pub(super) is_thorough: bool,
+    Finish,
+    /// Only see through what is under way, since another engine goes on with the rest.
+    HandOver,
 }
 
 pub(super) struct Driver {
@@ -74,6 +83,14 @@ impl Driver {
             match end {
                 Ok(End::Stopped) => return,
                 Ok(End::ClockWentBack) => {}
+                Err(crate::Error::Store(error @ StoreError::Fenced)) => {
+                    let (route, shard) = (self.route.name(), self.route.shard);
+                    return tracing::warn!(
+                        route,
+                        shard,
+                        "stopped here, and nothing is lost: {error}"
+                    );
+                }
                 Err(error) => {
                     let route = self.route.name();
                     tracing::error!(
@@ -148,11 +165,19 @@ impl Driver {
         let mut commands = Vec::new();
         loop {
             life.engine.advance(life.now)?;
+            // Another engine may have gone on, and then nothing that this one would say is sure.
+            if let Err(error @ StoreError::Fenced) = self.store.health() {
+                return Err(error.into());
+            }
             self.dispatch(life);
             if let Some(stop) = &self.stop {
-                let is_hopeless = !stop.is_thorough && life.engine.is_stuck();
-                let is_done = life.engine.is_drained() && life.callers.is_empty();
-                if is_done || is_hopeless || stop.deadline <= Instant::now() {
+                let is_drained = life.engine.is_drained() && life.callers.is_empty();
+                let is_done = match stop.manner {
+                    Manner::Drain => is_drained || life.engine.is_stuck(),
+                    Manner::Finish => is_drained,
+                    Manner::HandOver => life.engine.is_at_rest(),
+                };
+                if is_done || stop.deadline <= Instant::now() {
                     return Ok(End::Stopped);
                 }
             }
@@ -220,7 +245,10 @@ impl Driver {
                 inspect(&mut life.engine);
             }
             Command::Stop(stop) => {
-                life.engine.drain(stop.is_thorough);
+                match stop.manner {
+                    Manner::HandOver => life.engine.hand_over(),
+                    manner => life.engine.drain(manner == Manner::Finish),
+                }
                 self.stop = Some(stop);
             }
         }

@@ -1,10 +1,12 @@
 use std::time::Duration;
 
+use bytes::Bytes;
+use http::Response;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 
-use super::driver::{Command, Stop};
-use crate::engine::Engine;
+use super::driver::{Command, Manner, Stop};
+use crate::engine::{Engine, Incoming};
 use crate::error::{Error, Result};
 use crate::{DeadLetter, SequenceStatus, Status};
 
@@ -88,19 +90,34 @@ impl Handle {
     /// sooner if the target keeps failing. What is left stays in the store, and open sequences go
     /// on when the route is opened again.
     pub async fn drain(&self, timeout: Duration) {
-        self.stop(timeout, false).await;
+        self.stop(timeout, Manner::Drain).await;
     }
 
     /// As [`drain`](Self::drain), but keeps trying for all of `timeout`, and also closes and
     /// terminates the sequences towards the target.
     pub async fn finish(&self, timeout: Duration) {
-        self.stop(timeout, true).await;
+        self.stop(timeout, Manner::Finish).await;
     }
 
-    async fn stop(&self, timeout: Duration, is_thorough: bool) {
+    pub(crate) async fn hand_over(&self, timeout: Duration) {
+        self.stop(timeout, Manner::HandOver).await;
+    }
+
+    pub(crate) async fn stopped(&self) {
+        self.commands.closed().await;
+    }
+
+    /// `None` if the route stopped or failed meanwhile, and may or may not have stored the message.
+    pub(crate) async fn request(&self, incoming: Incoming) -> Option<Response<Bytes>> {
+        let (caller, response) = oneshot::channel();
+        self.commands.send(Command::Request(Box::new(incoming), caller)).ok()?;
+        response.await.ok()
+    }
+
+    async fn stop(&self, timeout: Duration, manner: Manner) {
         let deadline = Instant::now() + timeout.min(LONGEST_STOP);
-        if self.commands.send(Command::Stop(Stop { deadline, is_thorough })).is_ok() {
-            self.commands.closed().await;
+        if self.commands.send(Command::Stop(Stop { deadline, manner })).is_ok() {
+            self.stopped().await;
         }
     }
 

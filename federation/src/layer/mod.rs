@@ -18,6 +18,9 @@ pub use self::server::{ReliableServer, ServerLayer};
 pub use self::service::{Peer, Reliable, ResponseFuture};
 pub use self::transport::HttpService;
 
+pub(crate) use self::reader::{Read, Reader};
+pub(crate) use self::service::outcome_unknown;
+
 use self::opened::Opened;
 use self::transport::Transport;
 use crate::Route;

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use http::header::{ALLOW, CONTENT_ENCODING};
+use http::request::Parts;
 use http::{HeaderValue, Method, Request, Response, StatusCode};
 use http_body::Body;
 use http_body_util::BodyExt;
@@ -20,13 +21,21 @@ use crate::engine::Incoming;
 use crate::engine::io::fault_response;
 
 #[derive(Debug)]
-pub(super) struct Reader {
+pub(crate) struct Reader {
     pub(super) limits: Limits,
     bytes_in_use: AtomicUsize,
 }
 
+/// A request, as it came and as it was understood.
+pub(crate) struct Read {
+    pub(crate) head: Parts,
+    pub(crate) body: Bytes,
+    pub(crate) incoming: Incoming,
+    pub(crate) share: Share,
+}
+
 /// A request's part of the route's memory, which dropping it gives back.
-pub(super) struct Share {
+pub(crate) struct Share {
     reader: Arc<Reader>,
     bytes: usize,
 }
@@ -36,15 +45,15 @@ pub(super) struct Share {
 static HEAVY_WORK: Semaphore = Semaphore::const_new(2);
 
 impl Reader {
-    pub(super) fn new(limits: Limits) -> Self {
+    pub(crate) fn new(limits: Limits) -> Self {
         Self { limits, bytes_in_use: AtomicUsize::new(0) }
     }
 
     /// Reads a request, or gives the response that refuses it.
-    pub(super) async fn read<B>(
+    pub(crate) async fn read<B>(
         self: Arc<Self>,
         request: Request<B>,
-    ) -> Result<(Incoming, Share), Box<Response<Bytes>>>
+    ) -> Result<Read, Box<Response<Bytes>>>
     where
         B: Body,
         B::Error: Into<BoxError>,
@@ -62,16 +71,28 @@ impl Reader {
         let mut share = Share { reader: self, bytes: 0 };
         let body = share.collect(body).await.map_err(refuse)?;
         if body.len() <= LIGHT && !head.headers.contains_key(CONTENT_ENCODING) {
-            return Ok((Incoming::read(&head, body, &limits)?, share));
+            return Ok(Read {
+                incoming: Incoming::read(&head, body.clone(), &limits)?,
+                head,
+                body,
+                share,
+            });
         }
         let turn = HEAVY_WORK.acquire().await;
-        let parsed =
-            tokio::task::spawn_blocking(move || (Incoming::read(&head, body, &limits), turn).0)
-                .await;
-        let incoming =
+        let parse = move || {
+            let _turn = turn;
+            Incoming::read(&head, body.clone(), &limits).map(|incoming| Read {
+                head,
+                body,
+                incoming,
+                share,
+            })
+        };
+        let parsed = tokio::task::spawn_blocking(parse).await;
+        let mut read =
             parsed.map_err(|_| refuse(Fault::unavailable("the route is shutting down")))??;
-        share.grow_to(incoming.size).map_err(refuse)?;
-        Ok((incoming, share))
+        read.share.grow_to(read.incoming.size).map_err(refuse)?;
+        Ok(read)
     }
 }
 

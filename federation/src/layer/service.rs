@@ -9,14 +9,14 @@ use bytes::Bytes;
 use http::{Request, Response};
 use http_body::Body;
 use http_body_util::Full;
-use soapbridge_soap::Fault;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot, watch};
+use soapbridge_soap::{Fault, Version};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tokio_util::sync::ReusableBoxFuture;
 use tower::{BoxError, Service};
 
 use super::Handle;
-use super::driver::Command;
-use super::reader::Reader;
+
+use super::reader::{Read, Reader};
 use super::transport::BoxFuture;
 use crate::engine::io::fault_response;
 
@@ -105,18 +105,19 @@ impl Reliable {
                 None => wait_for_slot(slots, None).await,
             };
             let (incoming, _share) = match reader.read(request).await {
-                Ok(read) => read,
+                Ok(Read { incoming, share, .. }) => (incoming, share),
                 Err(refusal) => return *refusal,
             };
-            let (version, (caller, response)) = (incoming.version(), oneshot::channel());
-            let _ = handle.commands.send(Command::Request(Box::new(incoming), caller));
-            response.await.unwrap_or_else(|_| {
-                let reason = "the route cannot answer just now, and may or may not have stored the \
-                              message; send it again later under the same identity";
-                fault_response(&Fault::unavailable(reason), version)
-            })
+            let version = incoming.version();
+            handle.request(incoming).await.unwrap_or_else(|| outcome_unknown(version))
         })
     }
+}
+
+pub(crate) fn outcome_unknown(version: Version) -> Response<Bytes> {
+    let reason = "the route cannot answer just now, and may or may not have stored the message; \
+                  send it again later under the same identity";
+    fault_response(&Fault::unavailable(reason), version)
 }
 
 async fn wait_for_slot(

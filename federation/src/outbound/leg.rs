@@ -17,7 +17,7 @@ use crate::engine::io::After;
 use crate::engine::ledger::{Barrier, Urgency};
 use crate::engine::streams::{Stream, label_at};
 use crate::error::Result;
-use crate::extensions::Catenation;
+use crate::extensions::{self, Catenation};
 use crate::message::{Expects, Label, Message, Outcome, Place, Reply};
 use crate::{AuthScheme, Protocol, security};
 
@@ -316,9 +316,14 @@ impl Leg {
     pub(super) fn poll_outgoing(&mut self, core: &mut Core) -> Result<Option<Outgoing>> {
         while let Some(transmit) = self.link.poll_transmit(core.now) {
             let Transmit::Message(number) = transmit else {
-                let Some(writer) = self.link.write_control(core, &transmit, self.soap) else {
+                let Some(mut writer) = self.link.write_control(core, &transmit, self.soap) else {
                     continue;
                 };
+                if matches!(transmit, Transmit::Wsrm(wsrm::Transmit::Create(..)))
+                    && core.route.to.catenates()
+                {
+                    extensions::write_source(&mut writer, &core.streams.source(self.stream));
+                }
                 // These are safe to repeat, so one that hangs is soon given up.
                 let patience = CONTROL_TIMEOUT.saturating_mul(1 << self.control_failures.min(8));
                 return Ok(Some(Outgoing {

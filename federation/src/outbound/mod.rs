@@ -49,6 +49,7 @@ pub(crate) struct Exit {
     /// Exchanges that failed since the last one that did not.
     failures: u32,
     is_ending: bool,
+    is_held: bool,
 }
 
 /// An exchange under way.
@@ -250,6 +251,7 @@ impl Exit {
 
     fn has_capacity(&self, core: &Core) -> bool {
         !core.streams.is_paused()
+            && !self.is_held
             && self.flights.len() < core.route.to.connections
             && self.bytes_under_way < MOST_BYTES_UNDER_WAY
     }
@@ -275,6 +277,11 @@ impl Exit {
     pub(crate) fn end_all(&mut self) {
         self.is_ending = true;
         self.stirred.extend(self.lanes.keys());
+    }
+
+    /// Starts no more exchanges.
+    pub(crate) fn hold(&mut self) {
+        self.is_held = true;
     }
 
     /// Whether nothing is under way, and no leg that should end is left.

@@ -178,8 +178,7 @@ impl Drop for Writer {
 /// Makes one attempt to write `batch` on this thread, if nothing is ahead of it and it will be
 /// quick. If not, gives it back.
 pub(super) fn write_in_place(shared: &Shared, batch: Batch) -> Result<Commit, Batch> {
-    let len: usize =
-        batch.iter().map(|(key, value)| key.len() + value.map_or(0, |value| value.len())).sum();
+    let len = batch.byte_len();
     let borrowed = {
         let mut writes = shared.writes.contents.lock();
         let is_next = writes.batches.is_empty() && !writes.is_closing && has_room(shared);

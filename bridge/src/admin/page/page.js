@@ -16,6 +16,7 @@
  * @property {number | null} next_retry_seconds
  * @property {number} accepted
  * @property {number} delivered
+ * @property {string[]} bridges
  */
 
 /**
@@ -221,11 +222,10 @@ async function api(path, method) {
  * @returns {Point[]} Messages a second.
  */
 function rates(samples, counter) {
-  // A counter that fell has restarted from zero.
-  const gains = samples.slice(1).map((sample, index) => {
-    const gain = sample[counter] - samples[index][counter];
-    return gain < 0 ? sample[counter] : gain;
-  });
+  // A counter falls when its route restarts, or a part of that moves to another bridge.
+  const gains = samples
+    .slice(1)
+    .map((sample, index) => Math.max(0, sample[counter] - samples[index][counter]));
   return samples.slice(1).map(({ time }, index) => {
     const first = Math.max(0, index + 1 - RATE_SAMPLES);
     const gain = gains.slice(first, index + 1).reduce((sum, each) => sum + each);
@@ -347,6 +347,7 @@ function drawRoute(card, reading) {
     ".age": ageOf(route),
     ".to": PROTOCOLS[route.to] ?? (route.to || "None"),
     ".target": route.target,
+    ".bridges": `On ${counted(route.bridges.length, "bridge")}: ${route.bridges.join(", ")}`,
     ".error": trouble,
     ".retry": retryOf(reading),
   });
@@ -354,6 +355,7 @@ function drawRoute(card, reading) {
   button.dataset.verb = verb.toLowerCase();
   button.ariaLabel = `${verb} ${route.name}`;
   button.hidden = !route.configured;
+  find(".bridges", card).hidden = route.bridges.length === 0;
   find(".trouble", card).hidden = !trouble;
   find(".arrow.out", card).classList.toggle("blocked", state.isBlocked);
   drawTraffic(card, reading.samples);

@@ -30,7 +30,7 @@ impl Wsrm {
         let mut sessions = Sessions::new(Table::Sequences);
         for (id, mut session) in core.ledger.load::<Box<Session>>(Table::Sequences)? {
             session.destination.handle_activity(core.now);
-            session.names().for_each(|name| sessions.name(name, id));
+            session.names().for_each(|name| sessions.restore_name(name, id));
             sessions.put(id, session, Some(core.now));
         }
         Ok(Self(sessions))

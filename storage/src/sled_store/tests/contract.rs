@@ -1,4 +1,4 @@
-//! What every store promises, checked on both.
+//! What every store promises, checked on each.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
@@ -85,13 +85,17 @@ fn compare_with_model<S: Store>(
     store.health().unwrap();
 }
 
-proptest! {
-    #![proptest_config(Config {
+fn config() -> Config {
+    Config {
         cases: 24,
         rng_seed: RngSeed::Fixed(1),
         failure_persistence: None,
         ..Config::default()
-    })]
+    }
+}
+
+proptest! {
+    #![proptest_config(config())]
 
     #[test]
     fn memory_store_behaves_like_a_map(actions in vec(action(), 0..200)) {
@@ -115,67 +119,106 @@ proptest! {
     }
 }
 
-fn on_both_stores(test: impl Fn(&dyn Store)) {
-    test(&MemoryStore::new());
-    let root = directory();
-    test(&tiny().open(&root).unwrap());
+/// Runs the checks that need no more than the trait, each on a store of its own from `open`.
+fn keeps_the_contract<S: Store>(mut open: impl FnMut() -> S) {
+    a_key_over_the_limit_refuses_its_whole_batch(&open());
+    readers_see_whole_batches_while_values_move(&open());
+    let store = open();
+    store.commit(batch_of(&large_values())).wait().unwrap();
+    assert!(contents(&store) == large_values());
 }
 
 #[test]
-fn a_key_over_the_limit_refuses_its_whole_batch() {
-    on_both_stores(|store| {
-        let mut batch = put([1; MAX_KEY_LEN], "longest");
-        store.commit(batch.clone()).wait().unwrap();
-        batch.put("bystander", "value");
-        batch.delete(vec![1; MAX_KEY_LEN + 1]);
-        assert!(matches!(store.commit(batch).wait(), Err(Error::KeyTooLong { len: 1025 })));
-        assert_eq!(Vec::from_iter(contents(store).into_values()), ["longest"]);
+fn memory_store_keeps_the_contract() {
+    keeps_the_contract(MemoryStore::new);
+}
+
+#[test]
+fn sled_store_keeps_the_contract() {
+    let (root, mut numbers) = (directory(), 0..);
+    keeps_the_contract(|| {
+        tiny().open(root.path().join(numbers.next().unwrap().to_string())).unwrap()
     });
 }
 
+#[cfg(feature = "postgres")]
 #[test]
-fn readers_see_whole_batches_while_values_move() {
-    on_both_stores(|store| {
-        store.commit(put("old", "dead letter")).wait().unwrap();
-        store.commit(put(key(0), "token")).wait().unwrap();
-        let is_done = AtomicBool::new(false);
-        thread::scope(|scope| {
-            scope.spawn(|| {
-                let mut latest = Bytes::new();
-                while !is_done.load(Ordering::Relaxed) {
-                    assert_eq!(store.keys(b"message/", b"message0", 9).unwrap().len(), 1);
-                    assert_eq!(store.get(b"old").unwrap().unwrap(), "dead letter");
-                    let counter = store.get(b"counter").unwrap().unwrap_or_default();
-                    assert!(counter >= latest);
-                    latest = counter;
-                }
-            });
-            commit_each(store, 1..600, 1, |batch, number| {
-                batch.delete(key(number - 1));
-                batch.put(key(number), "token");
-                batch.put("counter", format!("{number:0200}"));
-            });
-            is_done.store(true, Ordering::Relaxed);
+#[ignore = "needs PostgreSQL"]
+fn postgres_store_keeps_the_contract_and_behaves_like_a_map() {
+    use crate::PostgresStore;
+
+    let server = soapbridge_conformance::harness::postgres::Postgres::start();
+    let open = || PostgresStore::open(&server.url()).unwrap();
+    drop(open());
+    let open_empty = || {
+        server.sql("TRUNCATE soapbridge_records");
+        open()
+    };
+    keeps_the_contract(open_empty);
+    proptest!(config(), |(actions in vec(action(), 0..200))| {
+        compare_with_model(open_empty(), &actions, |store, _| {
+            drop(store);
+            open()
         });
     });
 }
 
-#[test]
-fn large_values_survive_reopening_and_a_rebuild() {
+fn a_key_over_the_limit_refuses_its_whole_batch(store: &dyn Store) {
+    let mut batch = put([1; MAX_KEY_LEN], "longest");
+    store.commit(batch.clone()).wait().unwrap();
+    batch.put("bystander", "value");
+    batch.delete(vec![1; MAX_KEY_LEN + 1]);
+    assert!(matches!(store.commit(batch).wait(), Err(Error::KeyTooLong { len: 1025 })));
+    assert_eq!(Vec::from_iter(contents(store).into_values()), ["longest"]);
+}
+
+fn readers_see_whole_batches_while_values_move(store: &dyn Store) {
+    store.commit(put("old", "dead letter")).wait().unwrap();
+    store.commit(put(key(0), "token")).wait().unwrap();
+    let is_done = AtomicBool::new(false);
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            let mut latest = Bytes::new();
+            while !is_done.load(Ordering::Relaxed) {
+                assert_eq!(store.keys(b"message/", b"message0", 9).unwrap().len(), 1);
+                assert_eq!(store.get(b"old").unwrap().unwrap(), "dead letter");
+                let counter = store.get(b"counter").unwrap().unwrap_or_default();
+                assert!(counter >= latest);
+                latest = counter;
+            }
+        });
+        commit_each(store, 1..600, 1, |batch, number| {
+            batch.delete(key(number - 1));
+            batch.put(key(number), "token");
+            batch.put("counter", format!("{number:0200}"));
+        });
+        is_done.store(true, Ordering::Relaxed);
+    });
+}
+
+fn large_values() -> Contents {
     let mut large = vec![0; 20 << 20];
     fastrand::Rng::with_seed(1).fill(&mut large);
     let large = Bytes::from(large);
-    let expected = Contents::from([
+    Contents::from([
         (key(1), large.clone()),
         (key(2), Bytes::new()),
         (key(3), large.slice(1..400_000)),
         (key(4), "small".into()),
-    ]);
-    let root = directory();
-    let store = SledStore::open(&root).unwrap();
+    ])
+}
+
+fn batch_of(contents: &Contents) -> Batch {
     let mut batch = Batch::new();
-    expected.iter().for_each(|(key, value)| batch.put(key.clone(), value.clone()));
-    store.commit(batch).wait().unwrap();
+    contents.iter().for_each(|(key, value)| batch.put(key.clone(), value.clone()));
+    batch
+}
+
+#[test]
+fn large_values_survive_reopening_and_a_rebuild() {
+    let (root, expected) = (directory(), large_values());
+    let store = SledStore::open(&root).unwrap();
+    store.commit(batch_of(&expected)).wait().unwrap();
     assert!(contents(&store) == expected);
     drop(store);
 

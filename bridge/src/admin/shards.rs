@@ -1,0 +1,81 @@
+//! What only a running route knows or can do. In a cluster, these questions go to every bridge.
+
+use futures_util::future::join_all;
+use serde::{Deserialize, Serialize};
+use soapbridge_federation::cluster::home_of_dead_letter;
+use soapbridge_federation::{Error, Handle};
+
+use super::Refusal;
+use super::report::{RouteReport, SequenceReport};
+
+/// A part of a route that runs here. Without a cluster, that is all of it.
+pub(crate) struct Shard {
+    pub(crate) route: String,
+    pub(crate) number: u8,
+    pub(crate) handle: Handle,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Question {
+    Status,
+    Sequences,
+    Pause { route: String, is_paused: bool },
+    ClearDeadLetter { id: String, replay: bool },
+    EndSequence { id: String, at_once: bool },
+}
+
+/// One shard's answer.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Answer {
+    pub(super) route: String,
+    pub(super) shard: u8,
+    /// Where it runs; empty without a cluster.
+    pub(super) bridge: String,
+    pub(super) said: Said,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) enum Said {
+    Status(Box<RouteReport>),
+    Sequences(Vec<SequenceReport>),
+    Done,
+    /// With an HTTP status.
+    Refused(u16, String),
+}
+
+/// The answers of those `shards` that `question` concerns.
+pub(crate) async fn ask(shards: Vec<Shard>, question: &Question, bridge: &str) -> Vec<Answer> {
+    let is_concerned = |shard: &Shard| match question {
+        Question::Pause { route, .. } => *route == shard.route,
+        Question::ClearDeadLetter { id, .. } => {
+            home_of_dead_letter(id) == Some((&shard.route, shard.number))
+        }
+        _ => true,
+    };
+    let answer = |shard: Shard| async move {
+        let said = put(&shard, question).await.unwrap_or_else(|error| {
+            let Refusal(status, why) = error.into();
+            Said::Refused(status.as_u16(), why)
+        });
+        Answer { route: shard.route, shard: shard.number, bridge: bridge.to_owned(), said }
+    };
+    join_all(shards.into_iter().filter(is_concerned).map(answer)).await
+}
+
+async fn put(Shard { route, handle, .. }: &Shard, question: &Question) -> Result<Said, Error> {
+    match question {
+        Question::Status => return Ok(Said::Status(Box::new(handle.status().await?.into()))),
+        Question::Sequences => {
+            let sequences = handle.sequences().await?.into_iter();
+            return Ok(Said::Sequences(
+                sequences.map(|status| SequenceReport::new(route, status)).collect(),
+            ));
+        }
+        Question::Pause { is_paused, .. } => handle.set_paused(*is_paused).await?,
+        Question::ClearDeadLetter { id, replay: true } => handle.replay(id).await?,
+        Question::ClearDeadLetter { id, replay: false } => handle.purge(id).await?,
+        Question::EndSequence { id, at_once: true } => handle.terminate_sequence(id).await?,
+        Question::EndSequence { id, at_once: false } => handle.close_sequence(id).await?,
+    }
+    Ok(Said::Done)
+}

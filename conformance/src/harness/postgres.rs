@@ -1,0 +1,126 @@
+//! A throw-away PostgreSQL server.
+
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use tempfile::TempDir;
+
+use super::free_port;
+
+/// Listens on a loopback port until it is dropped. A missing installation fails the test.
+pub struct Postgres {
+    pub port: u16,
+    folder: TempDir,
+}
+
+impl Postgres {
+    pub fn start() -> Self {
+        let server = Self::create();
+        server.launch();
+        server
+    }
+
+    /// Makes its files, without starting it.
+    pub fn create() -> Self {
+        let server = Self { port: free_port(), folder: TempDir::new().unwrap() };
+        std::os::unix::fs::chown(server.folder.path(), stand_in(), None).unwrap();
+        run(server.program("initdb").args([
+            "--no-sync",
+            "--auth=trust",
+            "--username=postgres",
+            "data",
+        ]));
+        server.configure(&format!(
+            "port = {}\nlisten_addresses = '127.0.0.1'\nunix_socket_directories = ''",
+            server.port
+        ));
+        server
+    }
+
+    /// Adds lines to `postgresql.conf`.
+    pub fn configure(&self, lines: &str) {
+        let old = std::fs::read_to_string(self.folder.path().join("data/postgresql.conf")).unwrap();
+        self.write("postgresql.conf", format!("{old}\n{lines}\n"));
+    }
+
+    /// Writes a file that only the server can read, beside its configuration.
+    pub fn write(&self, name: &str, content: impl AsRef<[u8]>) {
+        let path = self.folder.path().join("data").join(name);
+        std::fs::write(&path, content).unwrap();
+        std::fs::set_permissions(&path, std::os::unix::fs::PermissionsExt::from_mode(0o600))
+            .unwrap();
+        std::os::unix::fs::chown(path, stand_in(), None).unwrap();
+    }
+
+    pub fn launch(&self) {
+        run(self.program("pg_ctl").args(["start", "--wait", "--pgdata=data", "--log=log"]));
+    }
+
+    /// Stops it in immediate mode, which is a crash to its clients and to its next start.
+    pub fn crash(&self) {
+        run(&mut self.stop());
+    }
+
+    pub fn url(&self) -> String {
+        format!("postgres://postgres@127.0.0.1:{}/postgres", self.port)
+    }
+
+    /// Makes another database, and returns its URL.
+    pub fn new_database(&self, name: &str) -> String {
+        self.sql(&format!("CREATE DATABASE {name}"));
+        format!("postgres://postgres@127.0.0.1:{}/{name}", self.port)
+    }
+
+    /// Runs `sql`, and returns the bare values that it prints.
+    #[track_caller]
+    pub fn sql(&self, sql: &str) -> String {
+        run(self.program("psql").args(["-qAtX", "--command", sql, &self.url()]))
+    }
+
+    fn stop(&self) -> Command {
+        let mut command = self.program("pg_ctl");
+        command.args(["stop", "--wait", "--pgdata=data", "--mode=immediate"]);
+        command
+    }
+
+    fn program(&self, name: &str) -> Command {
+        // Debian keeps the server's programs off the path.
+        let versions = Path::new("/usr/lib/postgresql").read_dir().into_iter().flatten().flatten();
+        let installed = versions
+            .map(|version| version.path().join("bin").join(name))
+            .filter(|path| path.exists());
+        let mut command = Command::new(installed.max().unwrap_or(PathBuf::from(name)));
+        command.current_dir(self.folder.path()).env("LC_ALL", "C");
+        stand_in().inspect(|&user| _ = command.uid(user));
+        command
+    }
+}
+
+impl Drop for Postgres {
+    fn drop(&mut self) {
+        let _ = self.stop().output();
+        if std::thread::panicking() {
+            let log = std::fs::read_to_string(self.folder.path().join("log")).unwrap_or_default();
+            eprintln!(
+                "--- log of PostgreSQL on port {}\n{}",
+                self.port,
+                log.chars().take(4000).collect::<String>()
+            );
+        }
+    }
+}
+
+/// The server refuses to run as root, so root runs it as nobody.
+fn stand_in() -> Option<u32> {
+    Path::new("/proc/self").metadata().is_ok_and(|own| own.uid() == 0).then_some(65_534)
+}
+
+#[track_caller]
+fn run(command: &mut Command) -> String {
+    let output =
+        command.output().unwrap_or_else(|error| panic!("{command:?}: {error}; install PostgreSQL"));
+    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8_lossy(&output.stdout).trim().to_owned()
+}

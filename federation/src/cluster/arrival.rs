@@ -1,0 +1,148 @@
+//! A request between the bridge that it reached and the shard that it is for.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::header::{self, HeaderName};
+use http::{HeaderValue, Request, Response, Uri};
+use http_body::Body;
+use soapbridge_soap::Fault;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tower::BoxError;
+
+use crate::engine::io::fault_response;
+use crate::layer::{Read, Reader, outcome_unknown};
+use crate::{Handle, Identity, Peer, Protocol, Route};
+
+/// Reads a route's requests within its limits.
+#[derive(Debug)]
+pub struct Front {
+    reader: Arc<Reader>,
+    slots: Arc<Semaphore>,
+    protocol: Protocol,
+}
+
+/// A request that has been read. It takes up its part of the route's limits until it is dropped.
+pub struct Arrival {
+    pub(super) read: Read,
+    pub(super) protocol: Protocol,
+    _slot: Option<OwnedSemaphorePermit>,
+}
+
+impl Front {
+    /// The front of `route`.
+    pub fn new(route: &Route) -> Self {
+        Self {
+            reader: Arc::new(Reader::new(route.limits)),
+            slots: Arc::new(Semaphore::new(route.limits.requests.clamp(1, Semaphore::MAX_PERMITS))),
+            protocol: route.from.protocol,
+        }
+    }
+
+    /// Reads a sender's request, or gives the response that refuses it.
+    pub async fn read<B>(&self, request: Request<B>) -> Result<Arrival, Box<Response<Bytes>>>
+    where
+        B: Body,
+        B::Error: Into<BoxError>,
+    {
+        let _slot = self.slots.clone().acquire_owned().await.ok();
+        Ok(Arrival {
+            read: self.reader.clone().read(request).await?,
+            protocol: self.protocol,
+            _slot,
+        })
+    }
+
+    /// Reads what another bridge made with [`Arrival::to_request`], and trusts what that says of
+    /// the sender. It has a slot at that bridge; with one here too, two full bridges would wait for
+    /// each other.
+    pub async fn read_passed_on<B>(
+        &self,
+        mut request: Request<B>,
+    ) -> Result<Arrival, Box<Response<Bytes>>>
+    where
+        B: Body,
+        B::Error: Into<BoxError>,
+    {
+        let text = |name| {
+            Some(String::from_utf8_lossy(request.headers().get(name)?.as_bytes()).into_owned())
+        };
+        let (path, peer, identity) = (text(PATH), text(PEER), text(IDENTITY));
+        *request.uri_mut() = path.and_then(|path| path.parse().ok()).unwrap_or_default();
+        if let Some(ip) = peer.and_then(|peer| peer.parse().ok()) {
+            request.extensions_mut().insert(Peer::new(ip));
+        }
+        request.extensions_mut().remove::<Identity>();
+        if let Some(identity) = identity {
+            request.extensions_mut().insert(Identity::new(identity));
+        }
+        Ok(Arrival {
+            read: self.reader.clone().read(request).await?,
+            protocol: self.protocol,
+            _slot: None,
+        })
+    }
+}
+
+impl Arrival {
+    /// Gives it to a shard here. `None` if that stopped, and may or may not have stored it.
+    pub async fn give_to(&self, shard: &Handle) -> Option<Response<Bytes>> {
+        shard.request(self.read.incoming.clone()).await
+    }
+
+    /// The request that passes it on to the bridge at `uri`.
+    pub fn to_request(&self, uri: Uri) -> Request<Bytes> {
+        let Read { head, body, incoming, .. } = &self.read;
+        let mut request = Request::new(body.clone());
+        (*request.method_mut(), *request.uri_mut()) = (head.method.clone(), uri);
+        let headers = request.headers_mut();
+        // Only these, so that a sender cannot speak for the bridge.
+        for name in &PASSED_ON {
+            headers.extend(head.headers.get(name).map(|value| (name.clone(), value.clone())));
+        }
+        let facts = [
+            (PATH, Some(incoming.path.clone())),
+            (PEER, incoming.peer.map(|ip| ip.to_string())),
+            (IDENTITY, incoming.owner.clone()),
+        ];
+        for (name, value) in facts {
+            headers
+                .extend(value.and_then(|value| Some((name, HeaderValue::try_from(value).ok()?))));
+        }
+        request
+    }
+
+    /// Whether a shard that gets it twice stores it once.
+    pub fn is_repeatable(&self) -> bool {
+        let incoming = &self.read.incoming;
+        self.protocol != Protocol::Soap
+            || incoming.callback.is_some()
+            || incoming.addressing.message_id.is_some()
+    }
+
+    /// The fault that asks its sender to try again, when it has been given to no shard.
+    pub fn refusal(&self) -> Response<Bytes> {
+        let fault =
+            Fault::unavailable("messages cannot be stored just now; send this one again later");
+        fault_response(&fault, self.read.incoming.version())
+    }
+
+    /// The fault that asks its sender to try again, when a shard may have stored it.
+    pub fn doubt(&self) -> Response<Bytes> {
+        outcome_unknown(self.read.incoming.version())
+    }
+}
+
+const PATH: HeaderName = HeaderName::from_static("soapbridge-path");
+const PEER: HeaderName = HeaderName::from_static("soapbridge-peer");
+const IDENTITY: HeaderName = HeaderName::from_static("soapbridge-identity");
+
+/// The headers that reading a request looks at.
+static PASSED_ON: [HeaderName; 6] = [
+    header::AUTHORIZATION,
+    header::CONTENT_ENCODING,
+    header::CONTENT_TYPE,
+    HeaderName::from_static("soapaction"),
+    HeaderName::from_static(crate::engine::io::PASSED_ON[0]),
+    HeaderName::from_static(crate::engine::io::PASSED_ON[1]),
+];

@@ -1,0 +1,63 @@
+//! A route in shards, which the bridges of a cluster share out. This is public for the daemon alone,
+//! and no part of the stable interface.
+//!
+//! Each shard is an engine of its own, over its own records. A sequence or group stays in the shard
+//! that it began in, so whichever bridge gets a request only has to find that shard.
+
+mod arrival;
+mod directory;
+
+use std::time::Duration;
+
+pub use self::arrival::{Arrival, Front};
+pub use self::directory::Directory;
+use crate::{Handle, Protocol, Route};
+
+/// Part of the store's format. More would let a route use more bridges, but each shard has its own
+/// commits, so each commit would carry fewer messages.
+pub const SHARDS: u8 = 6;
+
+/// How many shards `route` puts new messages in. Plain SOAP is one stream, so it has one.
+pub fn shard_count(route: &Route) -> u8 {
+    if route.from.protocol == Protocol::Soap { 1 } else { SHARDS }
+}
+
+/// One shard of `route`, as a route.
+pub fn shard(route: &Route, shard: u8) -> Route {
+    Route { shard: Some(shard), ..route.clone() }
+}
+
+/// What the keys of a shard start with.
+pub fn prefix(route: &str, shard: u8) -> Vec<u8> {
+    crate::engine::ledger::prefix(route, shard)
+}
+
+/// The route and the shard that the dead letter `id` would be in.
+pub fn home_of_dead_letter(id: &str) -> Option<(&str, u8)> {
+    crate::dead_letter::parse_id(id).map(|(route, shard, _)| (route, shard))
+}
+
+/// Whether `route` has its target call one particular bridge back, which may be gone by then.
+pub fn lacks_shared_callback(route: &Route) -> bool {
+    route.to.needs_callback() && route.to.callback.is_none()
+}
+
+/// How long a shard of `route` may keep a request waiting for its target.
+pub fn longest_wait(route: &Route) -> Duration {
+    route.from.wait.min(Duration::from_secs(365 * 86_400))
+}
+
+/// Stops a shard once what it has under way is through, or after `timeout`.
+pub async fn hand_over(shard: &Handle, timeout: Duration) {
+    shard.hand_over(timeout).await;
+}
+
+/// Waits until a shard has stopped, as it does by itself when it loses its lease.
+pub async fn stopped(shard: &Handle) {
+    shard.stopped().await;
+}
+
+/// A source of catenation numbers without its sender's name, which only the shard finds out.
+pub(crate) fn bare_source(source: &str) -> &str {
+    source.rsplit(' ').next().unwrap_or(source)
+}
