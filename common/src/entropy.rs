@@ -41,7 +41,19 @@ impl Entropy {
         }
     }
 
-    pub(crate) fn fraction(&mut self) -> f64 {
+    /// A number that another source is most unlikely to give.
+    pub fn number(&mut self) -> u64 {
+        let (high, low) = self.uuid().as_u64_pair();
+        high ^ low.rotate_left(32)
+    }
+
+    /// A number from 0 to less than `bound`; 0 if that is 0. Peers may be able to guess it.
+    pub fn below(&mut self, bound: usize) -> usize {
+        self.rng.usize(..bound.max(1))
+    }
+
+    /// A number from 0 to less than 1. Peers may be able to guess it.
+    pub fn fraction(&mut self) -> f64 {
         self.rng.f64()
     }
 }

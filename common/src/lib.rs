@@ -1,4 +1,4 @@
-//! What soapbridge's two reliability protocols share: sets of message numbers, time, back-off and
+//! What soapbridge's protocols share: sets of message numbers, time, back-off and
 //! the send window.
 //!
 //! Nothing here reads a clock or a global source of randomness unless it is asked to, so the same
@@ -10,6 +10,8 @@ mod event;
 mod range_set;
 mod retry;
 mod time;
+mod timers;
+pub mod uri;
 mod window;
 pub mod xsd;
 
@@ -19,4 +21,5 @@ pub use event::{Ending, Event};
 pub use range_set::RangeSet;
 pub use retry::Retry;
 pub use time::{Timestamp, earliest};
+pub use timers::Timers;
 pub use window::{Pace, Timing, Window};

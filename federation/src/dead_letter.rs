@@ -11,6 +11,7 @@ use soapbridge_storage::Store;
 
 use crate::cluster::SHARDS;
 use crate::engine::ledger::{Ledger, Table};
+use crate::engine::streams::{VIEW, is_view};
 use crate::error::Result;
 use crate::message::{Label, Message, Place};
 
@@ -130,6 +131,7 @@ pub(crate) fn system_time(time: Timestamp) -> SystemTime {
 
 fn format_id(ledger: &Ledger, [stream, position, kind]: [u64; 3]) -> String {
     let suffix = if kind == Kind::Reply as u64 { "r" } else { "" };
+    let stream = if is_view(stream) { format!("s{}", stream ^ VIEW) } else { stream.to_string() };
     match (ledger.route(), ledger.shard_number()) {
         (route, 0) => format!("{route}-{stream}-{position}{suffix}"),
         (route, shard) => format!("{route}~{shard}-{stream}-{position}{suffix}"),
@@ -143,5 +145,6 @@ pub(crate) fn parse_id(id: &str) -> Option<(&str, u8, [u64; 3])> {
     let (route, stream) = id.rsplit_once('-')?;
     let (route, shard) = route.split_once('~').unwrap_or((route, "0"));
     let shard = shard.parse().ok().filter(|&shard| shard < SHARDS && route.len() <= 100)?;
-    Some((route, shard, [stream.parse().ok()?, position.parse().ok()?, kind as u64]))
+    let (stream, mark) = stream.strip_prefix('s').map_or((stream, 0), |number| (number, VIEW));
+    Some((route, shard, [stream.parse::<u64>().ok()? | mark, position.parse().ok()?, kind as u64]))
 }

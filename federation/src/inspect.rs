@@ -6,9 +6,10 @@ use soapbridge_common::Timestamp;
 use soapbridge_storage::{Batch, Store};
 
 use crate::DeadLetter;
+use crate::engine::event_log::EventLog;
 use crate::engine::ledger::{Ledger, Table};
 use crate::engine::memos::{Memos, Topic};
-use crate::engine::streams::Stream;
+use crate::engine::streams::{Stream, is_view};
 use crate::error::Result;
 use crate::message::Label;
 
@@ -39,7 +40,9 @@ impl StoredRoute {
         for ledger in Ledger::new(store, name).shards() {
             let count = |table| ledger.all_keys(table).map(|keys| keys.len());
             let streams = ledger.load::<Stream>(Table::Streams)?;
-            route.backlog += streams.iter().map(|(_, stream)| stream.backlog()).sum::<u64>();
+            let own = streams.iter().filter(|(id, _)| !is_view(*id));
+            route.backlog += own.map(|(_, stream)| stream.backlog()).sum::<u64>()
+                + EventLog::open(&ledger)?.len();
             route.inbound_sequences += count(Table::Sequences)? + count(Table::Groups)?;
             route.dead_letters += count(Table::DeadLetters)?;
         }
@@ -89,16 +92,17 @@ impl Whereabouts {
 
     fn find_in(ledger: &Ledger, message_id: &str) -> Result<Vec<Self>> {
         let mut found = Vec::new();
-        let (mut from, to) =
-            (ledger.key(Table::Messages, &[]), ledger.key(Table::Messages, &[u64::MAX]));
-        while let keys @ [.., last] = &ledger.keys(&from, &to, 1024)?[..] {
-            for key in keys {
-                let label = ledger.get::<Label>(key)?.filter(|label| label.id == message_id);
-                found.extend(label.map(|label| {
-                    Self::Waiting(crate::dead_letter::system_time(label.accepted_at))
-                }));
+        for table in [Table::Messages, Table::Events] {
+            let (mut from, to) = (ledger.key(table, &[]), ledger.key(table, &[u64::MAX]));
+            while let keys @ [.., last] = &ledger.keys(&from, &to, 1024)?[..] {
+                for key in keys {
+                    let label = ledger.get::<Label>(key)?.filter(|label| label.id == message_id);
+                    found.extend(label.map(|label| {
+                        Self::Waiting(crate::dead_letter::system_time(label.accepted_at))
+                    }));
+                }
+                from = [last, &[0][..]].concat().into();
             }
-            from = [last, &[0][..]].concat().into();
         }
         let letters = crate::dead_letter::list(ledger)?.into_iter();
         found

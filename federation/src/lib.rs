@@ -1,8 +1,8 @@
 //! Durable, reliable SOAP messaging as tower layers.
 //!
 //! A [`Route`] takes messages at an [`Inbound`] end, keeps them in a [`Store`], and delivers them
-//! through an [`Outbound`] end. Each end speaks plain SOAP, WS-ReliableMessaging or
-//! WS-Reliability. Nothing is acknowledged before it is synced to disk, and whatever was
+//! through an [`Outbound`] end. Each end speaks plain SOAP, WS-ReliableMessaging,
+//! WS-Reliability or WS-Eventing. Nothing is acknowledged before it is synced to disk, and whatever was
 //! acknowledged is delivered or kept as a [`DeadLetter`].
 //!
 //! | Layer | Wraps | Gives |
@@ -36,6 +36,7 @@ mod dependency;
 #[doc(hidden)]
 pub mod engine;
 mod error;
+mod eventing;
 mod extensions;
 mod inbound;
 mod inspect;
@@ -45,22 +46,23 @@ mod outbound;
 mod security;
 mod status;
 
+pub use soapbridge_eventing::Dialect as EventingDialect;
 pub use soapbridge_soap::addressing::Version as AddressingVersion;
 pub use soapbridge_soap::{Limits as MessageLimits, QName, Version as SoapVersion};
 pub use soapbridge_storage::{MemoryStore, SledStore, Store};
 pub use wsrm::{IncompleteSequenceBehavior, Version as WsrmVersion};
 
 pub use crate::config::{
-    Acknowledge, Assurance, Inbound, Limits, Operation, Outbound, Protocol, Replies, ReplyPattern,
-    Route,
+    Acknowledge, Assurance, EventSource, Inbound, Limits, Operation, Outbound, Protocol, Replies,
+    ReplyPattern, Route,
 };
 pub use crate::dead_letter::DeadLetter;
 pub use crate::error::Error;
 pub use crate::extensions::After;
 pub use crate::inspect::{StoredRoute, Whereabouts};
 pub use crate::layer::{
-    ClientLayer, FederationLayer, Handle, HttpService, Peer, Reliable, ReliableServer,
-    ResponseFuture, ServerLayer,
+    ClientLayer, FederationLayer, ForSubscriptions, Handle, HttpService, Peer, Reliable,
+    ReliableServer, ResponseFuture, ServerLayer,
 };
 pub use crate::security::{AuthScheme, Credentials, Identity};
 pub use crate::status::{Counters, SequenceStatus, Status};

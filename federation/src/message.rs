@@ -43,6 +43,7 @@ impl Message {
             expects: Expects::Nothing,
             origin: None,
             after: Vec::new(),
+            audience: None,
         };
         let (relates_to, http_headers) = (Vec::new(), Vec::new());
         Self {
@@ -53,6 +54,17 @@ impl Message {
             path: String::new(),
             http_headers,
             first_mark: None,
+        }
+    }
+
+    /// WS-Addressing requires an action. This is the one that .NET and gSOAP would expect.
+    pub(crate) fn default_action(&self) -> String {
+        let envelope = self.content.to_envelope().ok();
+        match envelope.as_ref().and_then(Envelope::payload) {
+            Some(body) if !body.namespace().is_empty() => {
+                format!("{}/{}", body.namespace().trim_end_matches('/'), body.name())
+            }
+            _ => "urn:soapbridge:message".to_owned(),
         }
     }
 }
@@ -70,6 +82,8 @@ pub(crate) struct Label {
     /// Set if the inbound end is to hear the [`Outcome`].
     pub(crate) origin: Option<Origin>,
     pub(crate) after: Vec<Dependency>,
+    /// The stream of the one subscriber that it is for, if it is an event that was replayed.
+    pub(crate) audience: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use http::{HeaderValue, StatusCode};
+use bytes::Bytes;
+use http::header::AUTHORIZATION;
+use http::{HeaderValue, Request, StatusCode, Uri};
 use sha1::{Digest, Sha1};
 use sha2::Sha256;
 use soapbridge_common::xsd::parse_date_time;
@@ -213,6 +215,28 @@ fn read_basic(header: &HeaderValue) -> Option<Credentials> {
 /// Comparing hashes keeps the time taken from telling how much of a guess was right.
 fn is_same(secret: &str, guess: &str) -> bool {
     Sha256::digest(secret) == Sha256::digest(guess)
+}
+
+/// Closes a request with its sender's credentials, which are fresh in every one.
+pub(crate) fn seal(
+    mut writer: Writer<'_>,
+    uri: Uri,
+    auth: Option<&(AuthScheme, Credentials)>,
+    wants_timestamp: bool,
+    now: Timestamp,
+    entropy: &mut Entropy,
+) -> Request<Bytes> {
+    let token = auth
+        .map(|(scheme, user)| (*scheme, user))
+        .filter(|(scheme, _)| *scheme != AuthScheme::Basic);
+    if token.is_some() || wants_timestamp {
+        write_header(&mut writer, token, now, entropy);
+    }
+    let mut request = writer.finish().into_request(uri);
+    if let Some((AuthScheme::Basic, user)) = auth {
+        request.headers_mut().insert(AUTHORIZATION, user.to_basic());
+    }
+    request
 }
 
 /// Writes a `Security` header with a fresh `Timestamp`, and a token if there is a `user`.

@@ -11,7 +11,7 @@ use crate::{Error, Route};
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Status {
-    /// Messages that wait for the target.
+    /// Messages that wait for the target, or for any subscriber.
     pub backlog: u64,
     /// How long the oldest of them has waited.
     pub oldest: Option<Duration>,
@@ -19,6 +19,10 @@ pub struct Status {
     pub inbound_sequences: usize,
     /// Sequences or groups that are open towards the target.
     pub outbound_sequences: usize,
+    /// Subscriptions at the route's event source.
+    pub subscriptions: usize,
+    /// For a route that subscribes at a source, whether it has a subscription there.
+    pub is_subscribed: Option<bool>,
     /// Dead letters that are kept.
     pub dead_letters: usize,
     /// Whether an operator has stopped sending.
@@ -38,7 +42,7 @@ impl Status {
     }
 }
 
-/// An open sequence or group.
+/// An open sequence, group or subscription.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct SequenceStatus {
@@ -46,7 +50,9 @@ pub struct SequenceStatus {
     pub id: String,
     /// Whether a sender made it, and not the route.
     pub is_inbound: bool,
-    /// The identity, or else the address, of the sender that made it.
+    /// Whether it is a subscription.
+    pub is_subscription: bool,
+    /// The identity, or else the address, of the sender that made it; or where a subscriber's events go.
     pub client: Option<String>,
     /// Messages that wait for the target.
     pub backlog: u64,

@@ -122,6 +122,11 @@ impl EndpointReference {
         &self.address
     }
 
+    /// The same parameters at another address.
+    pub fn at(self, address: impl Into<String>) -> Self {
+        Self { address: address.into(), ..self }
+    }
+
     /// Whether messages to it travel on an HTTP response.
     pub fn is_anonymous(&self) -> bool {
         self.address == Version::V2005.anonymous()
@@ -142,7 +147,8 @@ impl EndpointReference {
         })
     }
 
-    fn to_xml(&self, version: Version) -> String {
+    /// What stands inside an element of the type `EndpointReferenceType`, which must bind `wsa`.
+    pub fn to_xml(&self, version: Version) -> String {
         let address = match self.is_anonymous() && !self.is_polling() {
             true => version.anonymous(),
             false => &self.address,

@@ -48,6 +48,14 @@ impl Content {
         &self.body
     }
 
+    /// The content with its body inside an element `name` of `namespace`, which has `attributes`.
+    pub fn wrapped(self, namespace: &str, name: &str, attributes: &str) -> Self {
+        let (p, body) = (self.unused_prefix(), &self.body);
+        let body =
+            format!("<{p}:{name} xmlns:{p}=\"{namespace}\" {attributes}>{body}</{p}:{name}>");
+        Self { body: body.into(), is_fault: false, ..self }
+    }
+
     /// Whether the body is a fault.
     pub fn is_fault(&self) -> bool {
         self.is_fault

@@ -29,6 +29,9 @@ mod memory;
 #[cfg(feature = "postgres")]
 mod postgres;
 mod sled_store;
+// It is public for soapbridge's other crates alone, and no part of the stable interface.
+#[doc(hidden)]
+pub mod staged;
 
 use std::fmt::Debug;
 

@@ -29,11 +29,11 @@ pub(crate) fn sequences() -> Vec<Row> {
             .map(|(load, pid)| Run::of([*pid], || target.receive(|| load.send(20_000)))[0])
     });
     vec![
-        Row::new("Memory: idle", idle, Target::AtMostMebibytes(20.0), String::new()),
+        Row::new("Memory: idle", idle, Target::Mebibytes(20.0), String::new()),
         Row::new(
             "Memory: 10,000 open sequences",
             peak_mebibytes(bridges[1].pid()),
-            Target::AtMostMebibytes(150.0),
+            Target::Mebibytes(150.0),
             "as many again towards the target, all in use".into(),
         ),
         row("CPU: 10,000 open sequences against 1,000", runs),

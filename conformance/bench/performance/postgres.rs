@@ -54,7 +54,7 @@ pub(crate) fn run() -> Vec<Row> {
         Row::new(
             "Time until a killed bridge's streams run elsewhere",
             failover,
-            Target::AtMostSeconds(10.0),
+            Target::Seconds(10.0),
             String::new(),
         ),
     ]

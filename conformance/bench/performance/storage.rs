@@ -79,7 +79,7 @@ pub(crate) fn backlog(protocol: Protocol) -> Vec<Row> {
         Row::new(
             format!("Memory: 1,000,000 waiting, from {from}"),
             memory,
-            Target::AtMostMebibytes(200.0),
+            Target::Mebibytes(200.0),
             String::new(),
         ),
         growth::row(format!("CPU: 1,000,000 waiting against 100,000, from {from}"), runs),

@@ -14,8 +14,8 @@ pub(crate) struct Row {
 pub(crate) enum Target {
     AtMost(f64),
     AtLeast(f64),
-    AtMostMebibytes(f64),
-    AtMostSeconds(f64),
+    Mebibytes(f64),
+    Seconds(f64),
 }
 
 impl Row {
@@ -31,17 +31,17 @@ impl Row {
     /// How many times better than its target the value is; under 1 for a miss.
     pub(crate) fn margin(&self) -> f64 {
         match self.target {
-            Target::AtMost(limit)
-            | Target::AtMostMebibytes(limit)
-            | Target::AtMostSeconds(limit) => limit / self.value,
+            Target::AtMost(limit) | Target::Mebibytes(limit) | Target::Seconds(limit) => {
+                limit / self.value
+            }
             Target::AtLeast(limit) => self.value / limit,
         }
     }
 
     pub(crate) fn measured(&self) -> String {
         match self.target {
-            Target::AtMostMebibytes(_) => format!("{:.0} MiB", self.value),
-            Target::AtMostSeconds(_) => format!("{:.1} s", self.value),
+            Target::Mebibytes(_) => format!("{:.0} MiB", self.value),
+            Target::Seconds(_) => format!("{:.1} s", self.value),
             _ if self.value >= 10.0 => format!("{:.0}×", self.value),
             _ => format!("{:.2}×", self.value),
         }
@@ -51,8 +51,8 @@ impl Row {
         match self.target {
             Target::AtMost(limit) => format!("≤ {limit}×"),
             Target::AtLeast(limit) => format!("≥ {limit}×"),
-            Target::AtMostMebibytes(limit) => format!("≤ {limit} MiB"),
-            Target::AtMostSeconds(limit) => format!("≤ {limit} s"),
+            Target::Mebibytes(limit) => format!("≤ {limit} MiB"),
+            Target::Seconds(limit) => format!("≤ {limit} s"),
         }
     }
 }

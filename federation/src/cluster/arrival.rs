@@ -12,7 +12,7 @@ use tower::BoxError;
 
 use crate::engine::io::fault_response;
 use crate::layer::{Read, Reader, outcome_unknown};
-use crate::{Handle, Identity, Peer, Protocol, Route};
+use crate::{ForSubscriptions, Handle, Identity, Peer, Protocol, Route};
 
 /// Reads a route's requests within its limits.
 #[derive(Debug)]
@@ -68,6 +68,10 @@ impl Front {
             Some(String::from_utf8_lossy(request.headers().get(name)?.as_bytes()).into_owned())
         };
         let (path, peer, identity) = (text(PATH), text(PEER), text(IDENTITY));
+        if let Some(host) = request.headers().get(MANAGER).cloned() {
+            request.headers_mut().insert(header::HOST, host);
+            request.extensions_mut().insert(ForSubscriptions);
+        }
         *request.uri_mut() = path.and_then(|path| path.parse().ok()).unwrap_or_default();
         if let Some(ip) = peer.and_then(|peer| peer.parse().ok()) {
             request.extensions_mut().insert(Peer::new(ip));
@@ -104,6 +108,7 @@ impl Arrival {
             (PATH, Some(incoming.path.clone())),
             (PEER, incoming.peer.map(|ip| ip.to_string())),
             (IDENTITY, incoming.owner.clone()),
+            (MANAGER, incoming.manager_host.clone()),
         ];
         for (name, value) in facts {
             headers
@@ -115,7 +120,7 @@ impl Arrival {
     /// Whether a shard that gets it twice stores it once.
     pub fn is_repeatable(&self) -> bool {
         let incoming = &self.read.incoming;
-        self.protocol != Protocol::Soap
+        self.protocol != Protocol::Soap && incoming.manager_host.is_none()
             || incoming.callback.is_some()
             || incoming.addressing.message_id.is_some()
     }
@@ -135,6 +140,7 @@ impl Arrival {
 
 const PATH: HeaderName = HeaderName::from_static("soapbridge-path");
 const PEER: HeaderName = HeaderName::from_static("soapbridge-peer");
+const MANAGER: HeaderName = HeaderName::from_static("soapbridge-manager");
 const IDENTITY: HeaderName = HeaderName::from_static("soapbridge-identity");
 
 /// The headers that reading a request looks at.

@@ -23,6 +23,7 @@ use crate::{Protocol, Route, extensions};
 #[derive(Debug)]
 pub struct Directory {
     shards: Vec<Ledger>,
+    is_indivisible: bool,
     /// With when it was last emptied, since a name may be used again once it has been forgotten.
     known: Mutex<(HashMap<String, u8>, Instant)>,
 }
@@ -40,6 +41,7 @@ impl Directory {
     pub fn new(store: Arc<dyn Store>, route: &Route) -> Self {
         Self {
             shards: Ledger::new(store, &route.name).shards().collect(),
+            is_indivisible: route.is_indivisible(),
             known: Mutex::new((HashMap::new(), Instant::now())),
         }
     }
@@ -56,11 +58,9 @@ impl Directory {
         let incoming = &arrival.read.incoming;
         let (Clues { names, source }, ended) = match (incoming.callback, arrival.protocol) {
             (Some(shard), _) => return Ok(shard),
-            (None, Protocol::Soap) => return Ok(0),
+            _ if self.is_indivisible => return Ok(0),
             (None, Protocol::Wsrm) => (in_sequence(incoming).unwrap_or_default(), Topic::Sequence),
-            (None, Protocol::WsReliability) => {
-                (in_group(incoming).unwrap_or_default(), Topic::Group)
-            }
+            (None, _) => (in_group(incoming).unwrap_or_default(), Topic::Group),
         };
         if let Some(shard) = names.first().and_then(|name| self.recall(name)) {
             return Ok(shard);

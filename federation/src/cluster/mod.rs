@@ -11,15 +11,15 @@ use std::time::Duration;
 
 pub use self::arrival::{Arrival, Front};
 pub use self::directory::Directory;
-use crate::{Handle, Protocol, Route};
+use crate::{Handle, Route};
 
 /// Part of the store's format. More would let a route use more bridges, but each shard has its own
 /// commits, so each commit would carry fewer messages.
 pub const SHARDS: u8 = 6;
 
-/// How many shards `route` puts new messages in. Plain SOAP is one stream, so it has one.
+/// How many shards `route` puts new messages in. Plain SOAP and events are one stream, so they have one.
 pub fn shard_count(route: &Route) -> u8 {
-    if route.from.protocol == Protocol::Soap { 1 } else { SHARDS }
+    if route.is_indivisible() { 1 } else { SHARDS }
 }
 
 /// One shard of `route`, as a route.

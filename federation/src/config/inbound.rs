@@ -3,7 +3,7 @@ use std::time::Duration;
 use http::Uri;
 use wsrm::IncompleteSequenceBehavior;
 
-use super::{Assurance, Protocol};
+use super::{Assurance, EventSource, Protocol};
 use crate::{AuthScheme, Credentials};
 
 /// How messages come into a [`Route`](super::Route).
@@ -22,6 +22,7 @@ pub struct Inbound {
     pub(crate) extensions: bool,
     pub(crate) nack: bool,
     pub(crate) auth: Option<(AuthScheme, Vec<Credentials>)>,
+    pub(crate) source: Option<EventSource>,
 }
 
 impl Inbound {
@@ -40,8 +41,10 @@ impl Inbound {
         Self::new(Protocol::WsReliability)
     }
 
-    /// The end for `protocol`.
+    /// The end for `protocol`. Events come as plain SOAP, once the end has a source to
+    /// [`subscribe`](Self::subscribe) at.
     pub fn new(protocol: Protocol) -> Self {
+        let protocol = if protocol.is_reliable() { protocol } else { Protocol::Soap };
         Self {
             protocol,
             address: None,
@@ -57,12 +60,24 @@ impl Inbound {
             extensions: true,
             nack: false,
             auth: None,
+            source: None,
         }
+    }
+
+    /// Keeps a subscription at `source`, which is asked to send its events in this end's protocol.
+    /// The requests go through the layer's client for callbacks.
+    pub fn subscribe(self, source: EventSource) -> Self {
+        Self { source: Some(source), ..self }
     }
 
     /// The protocol that senders speak.
     pub fn protocol(&self) -> Protocol {
         self.protocol
+    }
+
+    /// The source that it subscribes at.
+    pub fn source(&self) -> Option<&EventSource> {
+        self.source.as_ref()
     }
 
     /// Whether WS-RM messages are passed on in the order of their numbers.

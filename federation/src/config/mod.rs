@@ -1,5 +1,6 @@
 //! What a route is made of.
 
+mod event_source;
 mod inbound;
 mod outbound;
 
@@ -9,6 +10,7 @@ use std::time::Duration;
 use soapbridge_common::Timestamp;
 use soapbridge_soap::QName;
 
+pub use event_source::EventSource;
 pub use inbound::Inbound;
 pub use outbound::{Outbound, ReplyPattern};
 
@@ -70,7 +72,7 @@ impl Route {
     }
 
     /// Sets the deadline towards WS-Reliability of a message that brings none; `None` for never.
-    /// Seven days by default.
+    /// Seven days by default. A subscriber that falls this far behind loses its subscription.
     pub fn expiry(self, expiry: Option<Duration>) -> Self {
         Self { expiry, ..self }
     }
@@ -106,6 +108,10 @@ impl Route {
             "the name must be 1 to 100 letters, digits, '-', '_' or '.'"
         } else if self.to.needs_callback() && self.callback().is_none() {
             "the target has to call back, but no callback address is set"
+        } else if self.to.protocol == Protocol::Eventing && self.awaits_outcomes() {
+            "subscribers neither reply nor acknowledge to the sender; remove `replies` and `acknowledge`"
+        } else if self.from.source.is_some() && self.notify_to().is_none() {
+            "the event source needs an address to send to; set `from.callback` to this route's URL as the source sees it"
         } else {
             return Ok(());
         };
@@ -129,9 +135,24 @@ impl Route {
         self.from.checks_tokens() || self.to.token().is_some() || self.to.timestamp
     }
 
+    /// The address at which the event source reaches this route.
+    pub(crate) fn notify_to(&self) -> Option<&http::Uri> {
+        self.from.source.as_ref()?.callback.as_ref().or(self
+            .from
+            .address
+            .as_ref()
+            .filter(is_dialable))
+    }
+
+    /// Whether all its messages have to meet in one engine.
+    pub(crate) fn is_indivisible(&self) -> bool {
+        !self.from.protocol.is_reliable()
+            || self.from.source.is_some()
+            || self.to.protocol == Protocol::Eventing
+    }
+
     /// The address at which the target reaches this route.
     pub(crate) fn callback(&self) -> Option<String> {
-        let is_dialable = |uri: &&http::Uri| !matches!(uri.host(), None | Some("0.0.0.0" | "[::]"));
         let uri = self.to.callback.as_ref().or(self.from.address.as_ref().filter(is_dialable))?;
         let joint = if uri.query().is_some() { '&' } else { '?' };
         Some(match self.shard {
@@ -139,6 +160,10 @@ impl Route {
             Some(shard) => format!("{uri}{joint}{CALLBACK_QUERY}={shard}"),
         })
     }
+}
+
+fn is_dialable(uri: &&http::Uri) -> bool {
+    !matches!(uri.host(), None | Some("0.0.0.0" | "[::]"))
 }
 
 /// Sets the target's calls apart from the senders' messages, which come to the same listener.
@@ -154,6 +179,15 @@ pub enum Protocol {
     Wsrm,
     /// WS-Reliability.
     WsReliability,
+    /// WS-Eventing.
+    Eventing,
+}
+
+impl Protocol {
+    /// Whether its messages have numbers and acknowledgements.
+    pub(crate) fn is_reliable(self) -> bool {
+        matches!(self, Self::Wsrm | Self::WsReliability)
+    }
 }
 
 /// As the daemon's configuration spells it.
@@ -163,6 +197,7 @@ impl std::fmt::Display for Protocol {
             Self::Soap => "soap",
             Self::Wsrm => "wsrm",
             Self::WsReliability => "wsreliability",
+            Self::Eventing => "eventing",
         })
     }
 }
@@ -212,7 +247,7 @@ pub enum Assurance {
 pub struct Limits {
     /// The bounds on one message.
     pub message: soapbridge_soap::Limits,
-    /// Sequences and groups that are open or still have messages waiting. 100,000 by default.
+    /// Subscriptions; and sequences and groups that are open or still have messages waiting. 100,000 by default.
     pub sequences: usize,
     /// Messages waiting for the target. 10,000,000 by default.
     pub backlog: u64,

@@ -2,6 +2,7 @@ use std::time::Duration;
 
 use http::Uri;
 use soapbridge_common::Timing;
+use soapbridge_soap::addressing::EndpointReference;
 use soapbridge_soap::{self as soap, addressing};
 
 use super::{Assurance, Protocol};
@@ -32,6 +33,9 @@ pub struct Outbound {
     pub(crate) extensions: bool,
     pub(crate) auth: Option<(AuthScheme, Credentials)>,
     pub(crate) timestamp: bool,
+    /// Set if the target is a subscriber, which may have named reference parameters.
+    pub(crate) notify_to: Option<EndpointReference>,
+    pub(crate) wraps_events: bool,
 }
 
 impl Outbound {
@@ -48,6 +52,15 @@ impl Outbound {
     /// WS-Reliability to `url`.
     pub fn wsreliability(url: Uri) -> Self {
         Self::new(Protocol::WsReliability, url)
+    }
+
+    /// A WS-Eventing source at `url`, whose subscribers get the messages as events.
+    ///
+    /// Give the route's service the requests to that URL with the extension
+    /// [`ForSubscriptions`](crate::ForSubscriptions). Subscribers are reached through the layer's client
+    /// for callbacks, and [`auth`](Self::auth) says who may subscribe.
+    pub fn eventing(url: Uri) -> Self {
+        Self::new(Protocol::Eventing, url)
     }
 
     /// The end for `protocol`, to `url`.
@@ -76,6 +89,8 @@ impl Outbound {
             extensions: true,
             auth: None,
             timestamp: false,
+            notify_to: None,
+            wraps_events: false,
         }
     }
 
@@ -205,6 +220,13 @@ impl Outbound {
         Self { timestamp, ..self }
     }
 
+    /// What `wsa:To` and the reference parameters say.
+    pub(crate) fn reference(&self) -> Option<EndpointReference> {
+        self.notify_to
+            .clone()
+            .or_else(|| self.url.host().map(|_| EndpointReference::new(self.url.to_string())))
+    }
+
     pub(crate) fn token(&self) -> Option<(AuthScheme, &Credentials)> {
         self.auth
             .as_ref()
@@ -218,7 +240,7 @@ impl Outbound {
     }
 
     pub(crate) fn needs_callback(&self) -> bool {
-        self.protocol != Protocol::Soap && self.reply_pattern == ReplyPattern::Callback
+        self.protocol.is_reliable() && self.reply_pattern == ReplyPattern::Callback
     }
 }
 

@@ -12,11 +12,12 @@ use soapbridge_common::{Entropy, Timestamp};
 use soapbridge_soap::{Code, Fault, Writer};
 
 use super::io::{After, Outbox, Output, RequestId};
-use super::ledger::Ledger;
+use super::ledger::{Ledger, Urgency};
 use super::memos::{Memos, Topic};
-use super::streams::{SHARED, Streams, message_at};
+use super::streams::{SHARED, Streams, is_view, message_at};
 use crate::dead_letter::{self, Kind};
 use crate::error::Result;
+use crate::eventing::Audience;
 use crate::message::{Label, Message, Outcome, Place, Reply};
 use crate::{Counters, Route, dependency, security};
 
@@ -25,6 +26,7 @@ pub(crate) struct Core {
     pub(crate) route: Arc<Route>,
     pub(crate) ledger: Ledger,
     pub(crate) streams: Streams,
+    pub(crate) audience: Audience,
     pub(crate) memos: Memos,
     pub(crate) outbox: Outbox,
     pub(crate) entropy: Entropy,
@@ -47,6 +49,15 @@ impl Core {
     /// Answers a request with something that promises nothing.
     pub(crate) fn respond_at_once(&mut self, id: RequestId, response: Response<Bytes>) {
         self.outbox.push(After::Nothing, Output::Respond(id, response));
+    }
+
+    /// Does `work` on `stream`. For a subscription, the route meanwhile leads to its subscriber.
+    pub(crate) fn on_route_of<T>(&mut self, stream: u64, work: impl FnOnce(&mut Self) -> T) -> T {
+        let Some(subscription) = self.audience.get(stream) else { return work(self) };
+        let whole = std::mem::replace(&mut self.route, subscription.route.clone());
+        let result = work(self);
+        self.route = whole;
+        result
     }
 
     /// Gives a message to a sender the `Timestamp` that WS-Security clients insist on.
@@ -117,6 +128,10 @@ impl Core {
     pub(crate) fn settle(&mut self, place: Place, label: Label, outcome: Outcome) {
         self.streams.settle(&mut self.ledger, place);
         self.counters.delivered += 1;
+        if is_view(place.stream) {
+            // A subscriber is less likely than a service to recognise a repeat after a crash.
+            self.ledger.hurry(Urgency::Awaited);
+        }
         if label.origin.is_some() {
             self.outcomes.push_back((place, label, outcome));
         }

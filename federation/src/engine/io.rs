@@ -5,16 +5,17 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{AUTHORIZATION, CONTENT_TYPE, LOCATION, RETRY_AFTER, WWW_AUTHENTICATE};
+use http::header::{AUTHORIZATION, CONTENT_TYPE, HOST, LOCATION, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderValue, Request, Response, StatusCode, request};
 use soapbridge_soap::xml::Excerpt;
 use soapbridge_soap::{self as soap, Envelope, Fault, Writer, addressing};
+use soapbridge_storage::staged::Barrier;
 
-use super::ledger::{Barrier, Ledger};
+use super::ledger::Ledger;
 use crate::cluster::SHARDS;
 use crate::config::CALLBACK_QUERY;
 use crate::extensions::{self, Catenation};
-use crate::{Acknowledge, Identity, Peer};
+use crate::{Acknowledge, ForSubscriptions, Identity, Peer};
 
 /// Ties a response to the request that the engine was given.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -38,6 +39,8 @@ pub struct Incoming {
     pub(crate) acknowledge: Option<Acknowledge>,
     /// If it is from the target, the shard that it is for.
     pub(crate) callback: Option<u8>,
+    /// If it is for the subscription manager, the host that it was sent to; empty if that is unknown.
+    pub(crate) manager_host: Option<String>,
     pub(crate) catenation: Option<Catenation>,
     pub(crate) after: Vec<extensions::After>,
     /// In bytes.
@@ -78,6 +81,13 @@ impl Incoming {
             authorization: head.headers.get(AUTHORIZATION).cloned(),
             path: head.uri.path_and_query().map_or("/", |path| path.as_str()).to_owned(),
             http_headers: passed_on.collect(),
+            manager_host: head.extensions.get::<ForSubscriptions>().map(|_| {
+                head.headers
+                    .get(HOST)
+                    .and_then(|host| host.to_str().ok())
+                    .unwrap_or_default()
+                    .to_owned()
+            }),
             acknowledge: head.extensions.get().copied(),
             callback: query.split('&').find_map(|pair| {
                 match pair.strip_prefix(CALLBACK_QUERY)? {
@@ -113,7 +123,7 @@ pub struct Returned(pub(crate) Came);
 #[derive(Debug)]
 pub(crate) enum Came {
     /// No SOAP message and no success, described for the log.
-    Trouble(String),
+    Trouble(String, Option<StatusCode>),
     /// The message is larger than the target takes.
     TooLarge,
     /// Success, with no SOAP message.
@@ -124,7 +134,7 @@ pub(crate) enum Came {
 impl Returned {
     /// The exchange failed for `reason`.
     pub fn failure(reason: impl Into<String>) -> Self {
-        Self(Came::Trouble(reason.into()))
+        Self(Came::Trouble(reason.into(), None))
     }
 
     /// Reads a response.
@@ -159,8 +169,12 @@ impl Returned {
             _ if status.is_success() && !media_type.contains("html") => {
                 Self::failure(format!("{answered}, but {error}: {}", Excerpt(start.trim())))
             }
-            _ if start.trim().is_empty() => Self::failure(format!("it answered {status}")),
-            _ => Self::failure(format!("{answered}: {}", Excerpt(start.trim()))),
+            _ if start.trim().is_empty() => {
+                Self(Came::Trouble(format!("it answered {status}"), Some(status)))
+            }
+            _ => {
+                Self(Came::Trouble(format!("{answered}: {}", Excerpt(start.trim())), Some(status)))
+            }
         }
     }
 }

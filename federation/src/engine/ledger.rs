@@ -1,11 +1,11 @@
 //! One route's part of the store, with the changes that are not yet on disk laid over it.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use soapbridge_storage::staged::{Barrier, Staged};
 use soapbridge_storage::{Batch, Store};
 
 use crate::cluster::SHARDS;
@@ -17,10 +17,12 @@ use crate::error::{Error, Result};
 pub(crate) enum Table {
     /// By chain: a source's last catenation number.
     Chains = b'a',
-    /// The route's own identity, and its next unused identifier and epoch.
+    /// The route's own identity and its next unused identifier and epoch; then the ends of its events.
     Counter = b'c',
     /// By stream, position and kind.
     DeadLetters = b'd',
+    /// By position: an event that a subscriber has yet to get.
+    Events = b'e',
     /// By session: an inbound WS-Reliability group.
     Groups = b'g',
     /// By stream: the outbound sequence or group.
@@ -35,15 +37,15 @@ pub(crate) enum Table {
     Replies = b'r',
     /// By stream.
     Streams = b's',
+    /// By stream: what a subscriber asked for.
+    Subscriptions = b't',
+    /// The route's own subscription at an event source.
+    Subscriber = b'u',
     /// By topic and name.
     Memos = b'w',
     /// By time, topic and name.
     MemoExpiry = b'x',
 }
-
-/// Names a commit. Whatever depends on the commit waits until it is on disk.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Barrier(u64);
 
 /// How soon the next commit is wanted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -55,38 +57,19 @@ pub(crate) enum Urgency {
     AtOnce,
 }
 
-type Changes = BTreeMap<Bytes, Option<Bytes>>;
-
 #[derive(Debug)]
 pub(crate) struct Ledger {
-    store: Arc<dyn Store>,
+    staged: Staged,
     route: String,
     shard: u8,
     prefix: Vec<u8>,
-    /// Changes for the next commit. Those to one key replace each other.
-    open: Changes,
-    /// The commit under way. There is never more than one, so that work gathers behind it.
-    syncing: Option<Changes>,
-    /// How many commits are on disk.
-    synced: u64,
-    is_dirty: bool,
     urgency: Urgency,
 }
 
 impl Ledger {
     pub(crate) fn new(store: Arc<dyn Store>, route: &str) -> Self {
-        let (prefix, route, open) = (prefix(route, 0), route.to_owned(), Changes::new());
-        Self {
-            store,
-            route,
-            shard: 0,
-            prefix,
-            open,
-            syncing: None,
-            synced: 0,
-            is_dirty: false,
-            urgency: Urgency::Unhurried,
-        }
+        let (staged, prefix) = (Staged::new(store), prefix(route, 0));
+        Self { staged, route: route.to_owned(), shard: 0, prefix, urgency: Urgency::Unhurried }
     }
 
     /// One shard of the route, as far as it is on disk. A route that is not shared out is shard 0.
@@ -104,14 +87,14 @@ impl Ledger {
 
     /// Another route's records, as far as they are on disk.
     pub(crate) fn sibling(&self, route: &str) -> Self {
-        Self::new(self.store.clone(), route)
+        Self::new(self.staged.store().clone(), route)
     }
 
     /// The names of the routes that have records in the store.
     pub(crate) fn routes(&self) -> Result<Vec<String>> {
         let (mut routes, mut from) = (Vec::new(), Vec::new());
-        // No name starts with 0xFF, which UTF-8 never uses.
-        while let Some(key) = self.store.keys(&from, &[0xFF], 1)?.pop() {
+        // UTF-8 never uses 0xFE, with which the mesh's keys start.
+        while let Some(key) = self.staged.store().keys(&from, &[0xFE], 1)?.pop() {
             let name = key.split(|&byte| byte == 0).next().unwrap_or_default();
             routes.push(String::from_utf8_lossy(name).into_owned());
             from = [name, &[1]].concat();
@@ -148,14 +131,7 @@ impl Ledger {
 
     /// Reads a record, or as much of its start as `T` describes.
     pub(crate) fn get<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>> {
-        self.bytes(key)?.map(|record| self.decode(&record)).transpose()
-    }
-
-    fn bytes(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        match self.layers().rev().find_map(|changes| changes.get(key)) {
-            Some(change) => Ok(change.clone()),
-            None => Ok(self.store.get(key)?),
-        }
+        self.staged.get(key)?.map(|record| self.decode(&record)).transpose()
     }
 
     pub(crate) fn decode<T: DeserializeOwned>(&self, record: &[u8]) -> Result<T> {
@@ -168,22 +144,12 @@ impl Ledger {
     }
 
     pub(crate) fn require_bytes(&self, key: &[u8]) -> Result<Bytes> {
-        self.bytes(key)?.ok_or_else(|| self.unreadable())
+        self.staged.get(key)?.ok_or_else(|| self.unreadable())
     }
 
     /// Up to `limit` keys from `from` on, and before `to`.
     pub(crate) fn keys(&self, from: &Bytes, to: &Bytes, limit: usize) -> Result<Vec<Bytes>> {
-        let changes = || self.layers().flat_map(|changes| changes.range(from.clone()..to.clone()));
-        let deleted = changes().filter(|(_, value)| value.is_none()).count();
-        let mut keys =
-            BTreeSet::from_iter(self.store.keys(from, to, limit.saturating_add(deleted))?);
-        for (key, value) in changes() {
-            match value {
-                Some(_) => keys.insert(key.clone()),
-                None => keys.remove(key),
-            };
-        }
-        Ok(keys.into_iter().take(limit).collect())
+        Ok(self.staged.keys(from, to, limit)?)
     }
 
     /// All keys in `table`.
@@ -205,39 +171,37 @@ impl Ledger {
     pub(crate) fn put_sized(&mut self, key: Bytes, record: &impl Serialize, size: usize) {
         let value = postcard::to_extend(record, Vec::with_capacity(size + 384))
             .expect("records hold only what postcard can write, and are written to memory");
-        self.open.insert(key, Some(value.into()));
-        self.touch();
+        self.staged.set(key, Some(value.into()));
     }
 
     pub(crate) fn delete(&mut self, key: Bytes) {
-        self.open.insert(key, None);
-        self.touch();
+        self.staged.set(key, None);
     }
 
     /// Notes a change that will be written just before the next commit.
     pub(crate) fn touch(&mut self) {
-        self.is_dirty = true;
+        self.staged.touch();
     }
 
     /// The commit after which everything changed so far is on disk. Asking hurries it.
     pub(crate) fn barrier(&mut self) -> Barrier {
         self.hurry(Urgency::Awaited);
-        Barrier(self.synced + u64::from(self.syncing.is_some()) + u64::from(self.is_dirty))
+        self.staged.barrier()
     }
 
     pub(crate) fn hurry(&mut self, urgency: Urgency) {
-        if self.is_dirty {
+        if self.staged.is_dirty() {
             self.urgency = self.urgency.max(urgency);
         }
     }
 
     pub(crate) fn has_passed(&self, barrier: Barrier) -> bool {
-        barrier.0 <= self.synced
+        self.staged.has_passed(barrier)
     }
 
     /// Whether there are changes, and no commit is under way.
     pub(crate) fn can_commit(&self) -> bool {
-        self.is_dirty && self.syncing.is_none()
+        self.staged.can_commit()
     }
 
     pub(crate) fn urgency(&self) -> Urgency {
@@ -245,33 +209,20 @@ impl Ledger {
     }
 
     pub(crate) fn start_commit(&mut self) -> Batch {
-        let mut batch = Batch::new();
-        for (key, value) in &self.open {
-            match value {
-                Some(value) => batch.put(key.clone(), value.clone()),
-                None => batch.delete(key.clone()),
-            };
-        }
-        self.syncing = Some(std::mem::take(&mut self.open));
-        (self.is_dirty, self.urgency) = (false, Urgency::Unhurried);
-        batch
+        self.urgency = Urgency::Unhurried;
+        self.staged.start_commit()
     }
 
     pub(crate) fn finish_commit(&mut self) {
-        self.synced += u64::from(self.syncing.take().is_some());
+        self.staged.finish_commit();
     }
 
     pub(crate) fn health(&self) -> Result<()> {
-        Ok(self.store.health()?)
+        Ok(self.staged.store().health()?)
     }
 
     pub(crate) fn route(&self) -> &str {
         &self.route
-    }
-
-    /// Oldest first.
-    fn layers(&self) -> impl DoubleEndedIterator<Item = &Changes> {
-        self.syncing.iter().chain([&self.open])
     }
 
     fn unreadable(&self) -> Error {

@@ -33,6 +33,8 @@ pub(crate) enum Topic {
     Sequence = b'q',
     /// As `Name`, for a source of catenation numbers, whoever its sender is.
     Source = b's',
+    /// The subscription that a Subscribe with this `MessageID` made.
+    Subscribe = b't',
 }
 
 #[derive(Debug)]

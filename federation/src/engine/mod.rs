@@ -9,13 +9,13 @@
 
 mod at_hand;
 pub(crate) mod core;
+pub(crate) mod event_log;
 pub(crate) mod io;
 pub(crate) mod ledger;
 pub(crate) mod memos;
 mod operator;
 mod pacing;
 pub(crate) mod streams;
-pub(crate) mod timers;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -32,6 +32,7 @@ use self::pacing::Pacing;
 use self::streams::Streams;
 use crate::Route;
 use crate::error::Result;
+use crate::eventing::{self, Audience, Manager, Upstream};
 use crate::inbound::Entrance;
 use crate::outbound::Exit;
 
@@ -44,6 +45,8 @@ pub struct Engine {
     core: Core,
     entrance: Entrance,
     exit: Exit,
+    manager: Manager,
+    upstream: Option<Upstream>,
     pacing: Pacing,
 }
 
@@ -59,6 +62,7 @@ impl Engine {
         let ledger = Ledger::new(store, &route.name).shard(route.shard.unwrap_or(0));
         let mut core = Core {
             streams: Streams::open(&ledger, &mut entropy, now)?,
+            audience: Audience::open(&ledger, &route, now)?,
             memos: Memos::open(now),
             outbox: Default::default(),
             counters: Default::default(),
@@ -74,8 +78,10 @@ impl Engine {
         Ok(Self {
             entrance: Entrance::open(&mut core)?,
             exit: Exit::open(&mut core)?,
+            manager: Manager::default(),
+            upstream: Upstream::open(&mut core)?,
+            pacing: Pacing::new(core.route.shard.is_some()),
             core,
-            pacing: Pacing::default(),
         })
     }
 
@@ -87,9 +93,17 @@ impl Engine {
         now: Timestamp,
     ) -> Result<()> {
         self.core.now = now;
-        match incoming.callback.is_some() {
-            true => self.exit.handle_callback(&mut self.core, id, &incoming),
-            false => self.entrance.handle_request(&mut self.core, id, incoming),
+        if incoming.manager_host.is_some() {
+            self.manager.handle_request(&mut self.core, id, incoming)
+        } else if incoming.callback.is_some() {
+            self.exit.handle_callback(&mut self.core, id, &incoming)
+        } else if let Some(upstream) =
+            self.upstream.as_mut().filter(|_| Upstream::is_for(&incoming))
+        {
+            upstream.handle_end(&mut self.core, id);
+            Ok(())
+        } else {
+            self.entrance.handle_request(&mut self.core, id, incoming)
         }
     }
 
@@ -101,6 +115,10 @@ impl Engine {
         now: Timestamp,
     ) -> Result<()> {
         self.core.now = now;
+        if let Some(upstream) = self.upstream.as_mut().filter(|upstream| upstream.owns(id)) {
+            upstream.handle_returned(&mut self.core, &returned.0);
+            return Ok(());
+        }
         match self.exit.owns(id) {
             true => self.exit.handle_returned(&mut self.core, id, returned.0),
             false => self.entrance.handle_returned(&mut self.core, id, returned.0),
@@ -112,6 +130,8 @@ impl Engine {
         let core = &mut self.core;
         core.now = now;
         core.memos.sweep(&mut core.ledger, now)?;
+        eventing::sweep(core)?;
+        self.upstream.iter_mut().for_each(|upstream| upstream.advance(core));
         self.entrance.advance(core)?;
         self.exit.advance(core)?;
         // An outcome must reach the inbound end in the commit that deletes its message.
@@ -162,7 +182,11 @@ impl Engine {
     pub fn poll_timeout(&self) -> Option<Timestamp> {
         let memos = self.core.memos.poll_timeout();
         let commit = self.pacing.poll_timeout();
-        earliest([commit, memos, self.entrance.poll_timeout(), self.exit.poll_timeout()])
+        let eventing = earliest([
+            self.core.audience.poll_timeout(),
+            self.upstream.as_ref().and_then(Upstream::poll_timeout),
+        ]);
+        earliest([commit, memos, eventing, self.entrance.poll_timeout(), self.exit.poll_timeout()])
     }
 
     /// Makes the next [`poll_commit`](Self::poll_commit) give whatever has changed.

@@ -5,11 +5,12 @@ use soapbridge_common::earliest;
 
 use super::io::empty_response;
 use super::ledger::Table;
-use super::streams::{SHARED, label_at};
+use super::streams::{SHARED, is_view, label_at};
 use super::{Engine, RequestId};
 use crate::error::{Error, Result};
+use crate::eventing::Upstream;
 use crate::message::{Expects, Place};
-use crate::{DeadLetter, SequenceStatus, Status, dead_letter, dependency};
+use crate::{DeadLetter, SequenceStatus, Status, dead_letter, dependency, eventing};
 
 impl Engine {
     /// How the route is doing.
@@ -29,8 +30,11 @@ impl Engine {
             None => *core.dead_letter_count.insert(core.ledger.all_keys(Table::DeadLetters)?.len()),
         };
         let last_error = self.exit.last_error().filter(|_| core.streams.backlog() > 0);
+        let upstream = self.upstream.as_ref();
         Ok(Status {
-            backlog: core.streams.backlog(),
+            backlog: core.streams.backlog() + eventing::backlog(core),
+            subscriptions: core.audience.len(),
+            is_subscribed: upstream.map(Upstream::is_subscribed),
             oldest: oldest.map(|at| core.now.since(at)),
             inbound_sequences: self.entrance.session_count(),
             outbound_sequences: self.exit.sequence_count(),
@@ -39,7 +43,9 @@ impl Engine {
             next_retry: last_error
                 .and_then(|_| self.exit.next_retry(core))
                 .map(|at| at.since(core.now)),
-            last_error: last_error.map(Into::into),
+            last_error: (last_error.map(Into::into))
+                .or_else(|| upstream?.trouble())
+                .or_else(|| core.audience.trouble()),
             counters: core.counters,
         })
     }
@@ -50,14 +56,24 @@ impl Engine {
 
     /// The open sequences and groups at both ends.
     pub fn sequences(&self) -> Vec<SequenceStatus> {
-        [self.entrance.sequences(&self.core), self.exit.sequences(&self.core)].concat()
+        [
+            self.entrance.sequences(&self.core),
+            self.exit.sequences(&self.core),
+            eventing::list(&self.core),
+        ]
+        .concat()
     }
 
     /// Closes the sequence or group `id`, or ends it `at_once`.
     pub fn end_sequence(&mut self, id: &str, at_once: bool) -> Result<()> {
         let is_found = self.entrance.end_sequence(&mut self.core, id, at_once)?
-            || self.exit.end_sequence(&mut self.core, id, at_once);
-        if is_found { Ok(()) } else { Err(Error::NotFound(format!("sequence or group {id}"))) }
+            || self.exit.end_sequence(&mut self.core, id, at_once)
+            || eventing::cancel(&mut self.core, id);
+        if is_found {
+            Ok(())
+        } else {
+            Err(Error::NotFound(format!("sequence, group or subscription {id}")))
+        }
     }
 
     pub(crate) fn set_paused(&mut self, is_paused: bool) {
@@ -73,13 +89,17 @@ impl Engine {
             if is_reply {
                 return Err(Error::NotReplayable(id.to_owned()));
             }
+            let [stream, position] = [0, 1].map(|index| core.ledger.number_in(&key, index));
+            if is_view(stream) && core.audience.get(stream).is_none() {
+                return Err(Error::NotFound(format!("subscription left for dead letter {id}")));
+            }
+            message.label.audience = Some(stream).filter(|&stream| is_view(stream));
             // Its sender has been told all that it will hear, and its old deadline has had its effect.
             let label = &mut message.label;
             (label.origin, label.expects) = (None, Expects::Nothing);
             dependency::renew(core, &mut label.after)?;
             (label.accepted_at, label.deadline) = (core.now, core.route.deadline(None, core.now));
             let place = core.streams.push(&mut core.ledger, SHARED, &message);
-            let [stream, position] = [0, 1].map(|index| core.ledger.number_in(&key, index));
             if stream == SHARED {
                 dependency::note_replay(core, position, place.position);
             }

@@ -9,17 +9,27 @@ use soapbridge_common::Timestamp;
 
 use super::ledger::Urgency;
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(super) struct Pacing {
+    /// Fewer senders than this would gain little, and feel the wait.
+    smallest_crowd: usize,
+    gathering: Duration,
     /// How many senders were waiting when the last commit ended.
     crowd: usize,
     commit_by: Option<Timestamp>,
 }
 
 impl Pacing {
+    /// A shard has only a part of the senders, some of whom come by way of another bridge, and each
+    /// of its commits is work for a database that all bridges share.
+    pub(super) fn new(is_shard: bool) -> Self {
+        let (smallest_crowd, millis) = if is_shard { (2, 8) } else { (6, 2) };
+        Self { smallest_crowd, gathering: Duration::from_millis(millis), crowd: 0, commit_by: None }
+    }
+
     /// Notes that there are changes to commit.
     pub(super) fn handle_changes(&mut self, urgency: Urgency, now: Timestamp) {
-        let latest = now + if urgency == Urgency::Unhurried { UNHURRIED } else { GATHERING };
+        let latest = now + if urgency == Urgency::Unhurried { UNHURRIED } else { self.gathering };
         self.commit_by = Some(self.commit_by.map_or(latest, |at| at.min(latest)));
     }
 
@@ -28,7 +38,7 @@ impl Pacing {
         let is_wanted = match urgency {
             Urgency::Unhurried => false,
             // Even a lone sender is waited for, or it would find a sync under way on its return.
-            Urgency::Awaited if self.crowd < SMALLEST_CROWD => senders >= self.crowd.min(1),
+            Urgency::Awaited if self.crowd < self.smallest_crowd => senders >= self.crowd.min(1),
             Urgency::Awaited => senders >= self.crowd,
             Urgency::AtOnce => true,
         };
@@ -52,16 +62,13 @@ impl Pacing {
 
 /// A delivery that is recorded late costs at worst a resend, which the target recognises.
 const UNHURRIED: Duration = Duration::from_millis(20);
-const GATHERING: Duration = Duration::from_millis(2);
-/// Fewer senders than this would gain little, and feel the wait.
-const SMALLEST_CROWD: usize = 6;
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
     fn is_due(crowd: usize, urgency: Urgency, senders: usize, millis: u64) -> bool {
-        let mut pacing = Pacing::default();
+        let mut pacing = Pacing::new(false);
         pacing.handle_committed(crowd);
         pacing.handle_changes(urgency, Timestamp::from_millis(0));
         pacing.take_due(urgency, senders, Timestamp::from_millis(millis))

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use soapbridge_common::{Entropy, RangeSet, Timestamp};
 
 use super::at_hand::AtHand;
+use super::event_log::EventLog;
 use super::ledger::{Ledger, Table};
 use crate::error::Result;
 use crate::extensions::Mark;
@@ -13,6 +14,13 @@ use crate::message::{Label, Message, Place};
 
 /// The stream of all messages that came in no sequence or group. It never ends.
 pub(crate) const SHARED: u64 = 0;
+
+/// Marks the stream of a subscription, which holds no messages but a position in the route's events.
+pub(crate) const VIEW: u64 = 1 << 62;
+
+pub(crate) fn is_view(stream: u64) -> bool {
+    stream & VIEW != 0
+}
 
 /// Messages in the order of their delivery, at positions from 0.
 ///
@@ -85,6 +93,10 @@ pub(crate) struct Streams {
     /// Streams that the outbound end has to look at.
     changed: BTreeSet<u64>,
     at_hand: AtHand,
+    pub(crate) events: EventLog,
+    /// The tail that the views have.
+    announced: u64,
+    views: usize,
 }
 
 impl Streams {
@@ -99,11 +111,17 @@ impl Streams {
         // A store that was put back from a copy has forgotten the epochs used since, and its new
         // messages would pass for repeats. The clock has not forgotten.
         counter.next_epoch = counter.next_epoch.max(now.as_millis() * 1000);
-        let streams = BTreeMap::<u64, Stream>::from_iter(ledger.load(Table::Streams)?);
+        let mut streams = BTreeMap::<u64, Stream>::from_iter(ledger.load(Table::Streams)?);
+        let events = EventLog::open(ledger)?;
+        // A view is not written again just because an event came.
+        streams.range_mut(VIEW..).for_each(|(_, view)| view.tail = events.tail());
         Ok(Self {
             counter,
             is_counter_saved: true,
-            backlog: streams.values().map(Stream::backlog).sum(),
+            backlog: streams.range(..VIEW).map(|(_, stream)| stream.backlog()).sum(),
+            views: streams.range(VIEW..).count(),
+            announced: events.tail(),
+            events,
             unsaved: BTreeSet::new(),
             at_hand: AtHand::default(),
             changed: streams.keys().copied().collect(),
@@ -189,6 +207,9 @@ impl Streams {
     }
 
     fn look<T>(&mut self, ledger: &Ledger, place: Place, look: fn(&Label) -> T) -> Result<T> {
+        if is_view(place.stream) {
+            return Ok(look(&self.events.get(ledger, place.position)?.message.label));
+        }
         if let Some(message) = self.at_hand.get(place) {
             return Ok(look(&message.label));
         }
@@ -201,6 +222,9 @@ impl Streams {
 
     /// The message at `place`, for sending.
     pub(crate) fn take_message(&mut self, ledger: &Ledger, place: Place) -> Result<Message> {
+        if is_view(place.stream) {
+            return Ok(self.events.get(ledger, place.position)?.message.clone());
+        }
         self.at_hand.take(place).map_or_else(|| message_at(ledger, place), Ok)
     }
 
@@ -242,25 +266,50 @@ impl Streams {
         }
     }
 
-    /// Deletes the message at `place`, which is released or held.
+    /// Deletes the message at `place`, which is released or held. A view only moves past it.
     pub(crate) fn settle(&mut self, ledger: &mut Ledger, place: Place) {
-        ledger.delete(key(ledger, place));
-        self.at_hand.take(place);
+        if is_view(place.stream) {
+            ledger.touch();
+        } else {
+            ledger.delete(key(ledger, place));
+            self.at_hand.take(place);
+        }
         if let Some(stream) = self.streams.get_mut(&place.stream)
             && stream.next_waiting(place.position) == Some(place.position)
         {
             stream.settled.insert(place.position);
-            self.backlog -= 1;
+            self.backlog -= u64::from(!is_view(place.stream));
             self.unsaved.insert(place.stream);
         }
     }
 
     pub(crate) fn remove(&mut self, ledger: &mut Ledger, id: u64) {
-        self.streams.remove(&id);
+        self.views -= usize::from(self.streams.remove(&id).is_some() && is_view(id));
         ledger.delete(ledger.key(Table::Streams, &[id]));
     }
 
+    /// Makes a view of the events from now on.
+    pub(crate) fn add_view(&mut self, ledger: &mut Ledger) -> u64 {
+        let (id, tail) = (self.new_id(ledger) | VIEW, self.events.tail());
+        let view = self.edit(ledger, id);
+        view.tail = tail;
+        tail.checked_sub(1).into_iter().for_each(|last| view.settled.insert_range(0..=last));
+        self.views += 1;
+        id
+    }
+
+    /// Each view, with the first event that it has yet to pass.
+    pub(crate) fn view_heads(&self) -> impl Iterator<Item = (u64, u64)> {
+        self.streams.range(VIEW..).map(|(&id, view)| (id, view.settled.next_missing(0)))
+    }
+
     pub(crate) fn take_changed(&mut self) -> BTreeSet<u64> {
+        if std::mem::replace(&mut self.announced, self.events.tail()) < self.announced {
+            for (&id, view) in self.streams.range_mut(VIEW..) {
+                view.tail = self.announced;
+                self.changed.insert(id);
+            }
+        }
         std::mem::take(&mut self.changed)
     }
 
@@ -270,10 +319,11 @@ impl Streams {
 
     /// How many streams came from a sequence or group.
     pub(crate) fn count(&self) -> usize {
-        self.streams.len() - usize::from(self.streams.contains_key(&SHARED))
+        self.streams.len() - self.views - usize::from(self.streams.contains_key(&SHARED))
     }
 
-    /// How many messages wait for the target.
+    /// How many messages wait for the target. Events that wait for a subscriber hold nobody up, and do
+    /// not count.
     pub(crate) fn backlog(&self) -> u64 {
         self.backlog
     }
@@ -299,5 +349,8 @@ pub(crate) fn label_at(ledger: &Ledger, place: Place) -> Result<Label> {
 }
 
 fn key(ledger: &Ledger, place: Place) -> bytes::Bytes {
-    ledger.key(Table::Messages, &[place.stream, place.position])
+    match is_view(place.stream) {
+        true => ledger.key(Table::Events, &[place.position]),
+        false => ledger.key(Table::Messages, &[place.stream, place.position]),
+    }
 }

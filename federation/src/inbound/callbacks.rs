@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use http::Uri;
 use serde::{Deserialize, Serialize};
-use soapbridge_common::{Timestamp, Timing};
+use soapbridge_common::{Timers, Timestamp, Timing};
 use soapbridge_soap::addressing::{self, EndpointReference};
 use soapbridge_soap::xml::Excerpt;
 use soapbridge_soap::{self as soap, Code, Fault, Packet, Writer};
@@ -16,7 +16,6 @@ use crate::Route;
 use crate::engine::core::Core;
 use crate::engine::io::{After, Came, ExchangeId};
 use crate::engine::ledger::Table;
-use crate::engine::timers::Timers;
 use crate::error::Result;
 use crate::message::{Place, Reply};
 
@@ -108,7 +107,7 @@ impl Callbacks {
             return Ok(());
         }
         let trouble = match came {
-            Came::Trouble(trouble) => Some(trouble),
+            Came::Trouble(trouble, _) => Some(trouble),
             Came::TooLarge => Some("it answered 413".into()),
             Came::Message(status, _) if !status.is_success() => {
                 Some(format!("it answered {status}"))
@@ -155,7 +154,7 @@ fn send(core: &mut Core, address: &str, packet: Packet) -> Option<ExchangeId> {
 }
 
 /// Checks that the route may dial `to`, which a request from `peer` named.
-pub(super) fn check_address(
+pub(crate) fn check_address(
     route: &Route,
     to: &EndpointReference,
     peer: Option<IpAddr>,

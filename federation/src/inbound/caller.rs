@@ -14,21 +14,21 @@ use crate::message::Reply;
 
 /// A request that is still to be answered. Answering uses it up.
 #[derive(Debug)]
-pub(super) struct Caller {
+pub(crate) struct Caller {
     /// `None` for a message that is taken after its request was answered.
     request: Option<RequestId>,
     /// What to ask of the sender if its message is refused for now.
     pause: Option<Recovery>,
-    pub(super) soap: soap::Version,
-    pub(super) addressing: Option<addressing::Version>,
-    pub(super) message_id: Option<String>,
-    pub(super) reply_to: Option<EndpointReference>,
-    pub(super) peer: Option<IpAddr>,
-    pub(super) owner: Option<String>,
+    pub(crate) soap: soap::Version,
+    pub(crate) addressing: Option<addressing::Version>,
+    pub(crate) message_id: Option<String>,
+    pub(crate) reply_to: Option<EndpointReference>,
+    pub(crate) peer: Option<IpAddr>,
+    pub(crate) owner: Option<String>,
 }
 
 impl Caller {
-    pub(super) fn new(core: &Core, request: Option<RequestId>, incoming: &Incoming) -> Self {
+    pub(crate) fn new(core: &Core, request: Option<RequestId>, incoming: &Incoming) -> Self {
         // A sender that can be told when the route is back need not keep trying meanwhile.
         let is_leaving = core.is_draining && recovery_address(core, incoming).is_some();
         let pause = incoming.catenation.as_ref().map(|header| Recovery {
@@ -49,29 +49,29 @@ impl Caller {
     }
 
     /// Whether anyone waits for an answer.
-    pub(super) fn is_present(&self) -> bool {
+    pub(crate) fn is_present(&self) -> bool {
         self.request.is_some()
     }
 
     /// The addressing headers of a response with `action`; none if the request had none.
-    pub(super) fn headers(&self, action: Option<String>) -> Headers {
+    pub(crate) fn headers(&self, action: Option<String>) -> Headers {
         let to = self.reply_to.as_ref().filter(|to| to.is_anonymous());
         response_headers(self.addressing, action, self.message_id.as_deref(), to)
     }
 
     /// Answers once everything changed so far is on disk.
-    pub(super) fn respond(self, core: &mut Core, response: Response<Bytes>) {
+    pub(crate) fn respond(self, core: &mut Core, response: Response<Bytes>) {
         if let Some(id) = self.request {
             core.respond(id, response);
         }
     }
 
-    pub(super) fn respond_empty(self, core: &mut Core, status: StatusCode) {
+    pub(crate) fn respond_empty(self, core: &mut Core, status: StatusCode) {
         self.respond(core, empty_response(status));
     }
 
     /// Answers with `reply`, and the protocol headers that `add_headers` writes.
-    pub(super) fn respond_with(
+    pub(crate) fn respond_with(
         self,
         core: &mut Core,
         reply: &Reply,
@@ -88,20 +88,20 @@ impl Caller {
     }
 
     /// Answers at once with a fault that says nothing about stored state.
-    pub(super) fn refuse(self, core: &mut Core, fault: &Fault) {
+    pub(crate) fn refuse(self, core: &mut Core, fault: &Fault) {
         let writer = self.fault_writer(fault);
         self.respond_at_once(core, finish_fault(writer, fault));
     }
 
     /// Answers at once with a response that says nothing about stored state.
-    pub(super) fn respond_at_once(self, core: &mut Core, response: Response<Bytes>) {
+    pub(crate) fn respond_at_once(self, core: &mut Core, response: Response<Bytes>) {
         if let Some(id) = self.request {
             core.respond_at_once(id, response);
         }
     }
 
     /// The message for `fault`, to which protocol headers can be added.
-    pub(super) fn fault_writer(&self, fault: &Fault) -> Writer<'static> {
+    pub(crate) fn fault_writer(&self, fault: &Fault) -> Writer<'static> {
         let mut writer = Writer::owning(fault.to_content(self.soap));
         self.headers(None).write(&mut writer, false);
         if let Some(pause) = self
@@ -116,7 +116,7 @@ impl Caller {
 }
 
 /// The headers of a message that answers the request `relates_to`. With no `action` it is a fault.
-pub(super) fn response_headers(
+pub(crate) fn response_headers(
     version: Option<addressing::Version>,
     action: Option<String>,
     relates_to: Option<&str>,
@@ -134,11 +134,11 @@ pub(super) fn response_headers(
 }
 
 /// The reply's content in the version that its caller speaks.
-pub(super) fn converted(reply: &Reply, version: soap::Version) -> std::borrow::Cow<'_, Content> {
+pub(crate) fn converted(reply: &Reply, version: soap::Version) -> std::borrow::Cow<'_, Content> {
     // Stored content was checked on its way in, so it converts. If not, it is better sent as it is.
     reply.content.to_version(version).unwrap_or(std::borrow::Cow::Borrowed(&reply.content))
 }
 
-pub(super) fn status_of(content: &Content) -> StatusCode {
+pub(crate) fn status_of(content: &Content) -> StatusCode {
     content.fault().map_or(StatusCode::OK, |fault| fault.status(content.version()))
 }

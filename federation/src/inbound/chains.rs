@@ -129,6 +129,7 @@ impl Feed {
         SequenceStatus {
             id: id.to_owned(),
             is_inbound: true,
+            is_subscription: false,
             client: Some(self.client.clone()).filter(|client| !client.is_empty()),
             backlog: self
                 .stream

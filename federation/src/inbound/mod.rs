@@ -1,7 +1,7 @@
 //! The inbound ends, which turn each protocol's requests into streams of messages.
 
-mod callbacks;
-mod caller;
+pub(crate) mod callbacks;
+pub(crate) mod caller;
 mod chains;
 mod clients;
 mod intake;
@@ -26,7 +26,7 @@ use crate::engine::core::Core;
 use crate::engine::io::{Came, ExchangeId, Incoming, RequestId};
 use crate::engine::ledger::{Ledger, Table};
 use crate::engine::memos::{Memos, Topic};
-use crate::engine::streams::SHARED;
+use crate::engine::streams::{SHARED, is_view};
 use crate::error::Result;
 use crate::message::{HOP_NAMESPACES, Label, Outcome, Place};
 use crate::security::{Guard, WSSE};
@@ -90,7 +90,7 @@ pub(crate) struct Entrance {
 impl Entrance {
     pub(crate) fn open(core: &mut Core) -> Result<Self> {
         let (end, foreign): (Box<dyn End>, &[Table]) = match core.route.from.protocol {
-            Protocol::Soap => (
+            Protocol::Soap | Protocol::Eventing => (
                 Box::new(plain::Plain::default()),
                 &[Table::Sequences, Table::Replies, Table::Groups],
             ),
@@ -113,7 +113,10 @@ impl Entrance {
         end.feeds().iter().for_each(|(_, feed)| feed.enrol(&mut clients));
         let fed = BTreeSet::from_iter(end.feeds().iter().filter_map(|(_, feed)| feed.stream()));
         let mut chains = Chains::open(core, &fed)?;
-        let open = core.streams.iter().filter(|(id, stream)| *id != SHARED && !stream.has_ended);
+        let open = core
+            .streams
+            .iter()
+            .filter(|(id, stream)| *id != SHARED && !is_view(*id) && !stream.has_ended);
         for id in open.map(|(id, _)| id).filter(|id| !fed.contains(id)).collect::<Vec<_>>() {
             core.warn(
                 "the inbound protocol changed, so open sequences were ended; their backlog is kept"

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
-use soapbridge_common::Timestamp;
+use soapbridge_common::{Timers, Timestamp};
 use soapbridge_soap::addressing::EndpointReference;
 use soapbridge_soap::{Code, Fault};
 
@@ -17,7 +17,6 @@ use crate::engine::io::Incoming;
 use crate::engine::ledger::Ledger;
 use crate::engine::memos::Topic;
 use crate::engine::streams::SHARED;
-use crate::engine::timers::Timers;
 use crate::error::Result;
 use crate::message::{Label, Outcome, Place, content_of};
 

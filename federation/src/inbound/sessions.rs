@@ -1,11 +1,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Serialize;
-use soapbridge_common::Timestamp;
+use soapbridge_common::{Timers, Timestamp};
 
 use crate::engine::ledger::{Ledger, Table};
 use crate::engine::memos::{Memos, Topic};
-use crate::engine::timers::Timers;
 
 /// The open sequences or groups of an inbound end, each with its record and its timer.
 ///

@@ -36,6 +36,12 @@ impl Peer {
     }
 }
 
+/// As an extension of a request, it makes that one to the subscription manager of a route that ends
+/// in [`Outbound::eventing`](crate::Outbound::eventing), and no message for the route to carry.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ForSubscriptions;
+
 /// The inbound end of a route, as an HTTP service.
 ///
 /// It never fails: whatever goes wrong is a SOAP fault in the response. It is not ready while

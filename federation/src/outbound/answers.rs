@@ -59,7 +59,7 @@ impl Reading<'_> {
         let number = if let &Transmit::Message(number) = transmit { Some(number) } else { None };
         let mut is_acknowledged = false;
         let (verdict, trouble) = match (came, number) {
-            (Came::Trouble(trouble), _) => (Verdict::Failed, Some(trouble.clone())),
+            (Came::Trouble(trouble, _), _) => (Verdict::Failed, Some(trouble.clone())),
             (Came::TooLarge, None) => (Verdict::Failed, Some("it answered 413".into())),
             (Came::TooLarge, Some(number)) => {
                 self.refuse(number, "it is too large (HTTP 413)", None)?
@@ -161,7 +161,8 @@ impl Reading<'_> {
         let headers = Headers::read(envelope).unwrap_or_default();
         let has_body = envelope.payload().is_some() && !heard.is_protocol;
         if is_one_way {
-            if has_body {
+            // Some subscribers answer each event with a receipt.
+            if has_body && self.core.route.to.notify_to.is_none() {
                 let reason = "the target replied, but the route passes on no reply to this action; \
                               set `replies` to have it returned to the caller";
                 let reply = reply(self.core, envelope, headers, None);
@@ -373,7 +374,7 @@ impl Reading<'_> {
 }
 
 /// Whether a fault says only that the target cannot take messages just now.
-fn is_passing(fault: &Fault, status: StatusCode) -> bool {
+pub(crate) fn is_passing(fault: &Fault, status: StatusCode) -> bool {
     matches!(status.as_u16(), 401 | 403 | 404 | 407 | 408 | 429 | 502..=504)
         || fault
             .subcodes()

@@ -4,22 +4,22 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::AUTHORIZATION;
 use http::{HeaderName, HeaderValue, Request, Uri};
 use serde::{Deserialize, Serialize};
 use soapbridge_common::{Ending, Event, RangeSet, Timestamp, earliest};
 use soapbridge_soap::{self as soap, Code, Fault, Writer};
+use soapbridge_storage::staged::Barrier;
 
 use super::link::{self, Link, LinkState, Transmit};
 use crate::dependency::{self, Progress};
 use crate::engine::core::Core;
 use crate::engine::io::After;
-use crate::engine::ledger::{Barrier, Urgency};
+use crate::engine::ledger::Urgency;
 use crate::engine::streams::{Stream, label_at};
 use crate::error::Result;
 use crate::extensions::{self, Catenation};
 use crate::message::{Expects, Label, Message, Outcome, Place, Reply};
-use crate::{AuthScheme, Protocol, security};
+use crate::{Protocol, eventing, security};
 
 #[derive(Debug)]
 pub(super) struct Leg {
@@ -249,6 +249,9 @@ impl Leg {
             core.streams.get(self.stream).is_none_or(|stream| stream.has_ended) || is_ending;
         self.blocked_until.take_if(|at| *at <= core.now);
         for _ in 0..if self.blocked_until.is_some() { 0 } else { room } {
+            if !eventing::skip_unwanted(core, id, &mut self.cursor)? {
+                break;
+            }
             let Some(position) = next(core, self.cursor).filter(|_| self.link.room() > 0) else {
                 break;
             };
@@ -272,6 +275,11 @@ impl Leg {
             self.cursor = position + 1;
             if let Progress::Failed(reason) = progress {
                 core.fail(place, &reason, None)?;
+                continue;
+            }
+            if core.route.to.protocol == Protocol::Eventing {
+                eventing::publish(core, place)?;
+                (self.has_progressed, self.last_assigned) = (true, core.now);
                 continue;
             }
             let is_last = has_ended && next(core, self.cursor).is_none();
@@ -348,7 +356,10 @@ impl Leg {
     fn write_message(&mut self, core: &mut Core, number: u64) -> Result<Option<Outgoing>> {
         let Some(entry) = self.entries.get_mut(&number) else { return Ok(None) };
         let place = Place { stream: self.stream, position: entry.position };
-        let message = core.streams.take_message(&core.ledger, place)?;
+        let mut message = core.streams.take_message(&core.ledger, place)?;
+        if core.route.to.wraps_events {
+            message = eventing::wrapped(message);
+        }
         // Stored content was checked on its way in, so it converts.
         let content = message
             .content
@@ -406,17 +417,9 @@ impl Leg {
     }
 }
 
-/// Adds the route's credentials, which are fresh in every request.
-fn seal(core: &mut Core, mut writer: Writer<'_>, uri: Uri) -> Request<Bytes> {
+fn seal(core: &mut Core, writer: Writer<'_>, uri: Uri) -> Request<Bytes> {
     let to = &core.route.to;
-    if to.token().is_some() || to.timestamp {
-        security::write_header(&mut writer, to.token(), core.now, &mut core.entropy);
-    }
-    let mut request = writer.finish().into_request(uri);
-    if let Some((AuthScheme::Basic, user)) = &to.auth {
-        request.headers_mut().insert(AUTHORIZATION, user.to_basic());
-    }
-    request
+    security::seal(writer, uri, to.auth.as_ref(), to.timestamp, core.now, &mut core.entropy)
 }
 
 /// Any other target is asked for a reply again and again, and the wait can end only with an answer.

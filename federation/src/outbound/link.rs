@@ -141,7 +141,7 @@ pub(super) enum LinkState {
 pub(super) fn start(core: &mut Core, stream: &Stream) -> Box<dyn Link> {
     let expires = stream.expires.filter(|&at| at > core.now);
     match core.route.to.protocol {
-        Protocol::Soap => Box::new(PlainLink::new(core)),
+        Protocol::Soap | Protocol::Eventing => Box::new(PlainLink::new(core)),
         Protocol::Wsrm => Box::new(SequenceLink::new(core, expires)),
         Protocol::WsReliability => Box::new(GroupLink::new(core, expires, stream.is_lone)),
     }
@@ -164,7 +164,7 @@ pub(super) fn restore(core: &mut Core, state: LinkState) -> Option<Box<dyn Link>
 pub(super) fn addressing(route: &Route, message: &Message) -> Headers {
     let mut headers = Headers::default();
     headers.version = route.to.addressing;
-    headers.to = route.to.url.host().map(|_| EndpointReference::new(route.to.url.to_string()));
+    headers.to = route.to.reference();
     headers.action.clone_from(&message.label.action);
     headers.message_id = Some(message.label.id.clone());
     headers.relates_to.clone_from(&message.relates_to);

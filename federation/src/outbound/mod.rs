@@ -5,6 +5,7 @@
 //! so order holds from one to the next.
 
 mod answers;
+mod flights;
 mod lane;
 mod leg;
 mod link;
@@ -15,20 +16,22 @@ mod wsrm;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use http::StatusCode;
-use soapbridge_common::Timestamp;
+use soapbridge_common::{Timers, Timestamp, earliest};
+
+pub(crate) use self::answers::is_passing;
 
 use self::answers::{Operations, Reading};
+use self::flights::{Flight, Flights};
 use self::lane::Lane;
 use self::leg::Leg;
-use self::link::Transmit;
 
-use crate::SequenceStatus;
 use crate::engine::core::Core;
 use crate::engine::io::{After, Came, ExchangeId, Incoming, Output, RequestId, empty_response};
 use crate::engine::ledger::{Ledger, Table};
-use crate::engine::timers::Timers;
+use crate::engine::streams::is_view;
 use crate::error::Result;
 use crate::message::Place;
+use crate::{SequenceStatus, eventing};
 
 /// A route's outbound side.
 #[derive(Debug, Default)]
@@ -42,8 +45,7 @@ pub(crate) struct Exit {
     timers: Timers<u64>,
     /// The lanes by the identifiers that the target's calls may use.
     names: BTreeMap<String, u64>,
-    flights: BTreeMap<ExchangeId, Flight>,
-    bytes_under_way: usize,
+    flights: Flights,
     operations: Operations,
     last_error: Option<String>,
     /// Exchanges that failed since the last one that did not.
@@ -52,23 +54,11 @@ pub(crate) struct Exit {
     is_held: bool,
 }
 
-/// An exchange under way.
-#[derive(Debug)]
-struct Flight {
-    stream: u64,
-    /// Which of the lane's legs it belongs to.
-    generation: u64,
-    transmit: Transmit,
-    subject: Option<(Place, bool)>,
-    size: usize,
-    started: Timestamp,
-}
-
 impl Exit {
     pub(crate) fn open(core: &mut Core) -> Result<Self> {
         let mut exit = Self::default();
         for (id, record) in core.ledger.load(Table::Legs)? {
-            let leg = Leg::restore(core, id, record)?;
+            let leg = core.on_route_of(id, |core| Leg::restore(core, id, record))?;
             if leg.is_none() {
                 core.ledger.delete(core.ledger.key(Table::Legs, &[id]));
             }
@@ -78,7 +68,7 @@ impl Exit {
     }
 
     pub(crate) fn owns(&self, id: ExchangeId) -> bool {
-        self.flights.contains_key(&id)
+        self.flights.contains(id)
     }
 
     pub(crate) fn handle_returned(
@@ -87,13 +77,19 @@ impl Exit {
         id: ExchangeId,
         came: Came,
     ) -> Result<()> {
-        let Some(flight) = self.flights.remove(&id) else { return Ok(()) };
-        self.bytes_under_way -= flight.size;
+        let Some(flight) = self.flights.remove(id) else { return Ok(()) };
+        core.on_route_of(flight.stream, |core| self.land(core, &flight, &came))
+    }
+
+    fn land(&mut self, core: &mut Core, flight: &Flight, came: &Came) -> Result<()> {
         let lane =
             self.lanes.get_mut(&flight.stream).filter(|lane| lane.generation == flight.generation);
         let Some(leg) = lane.and_then(|lane| lane.leg.as_mut()) else { return Ok(()) };
         let mut reading = Reading { core, leg, operations: &mut self.operations };
-        match reading.handle_returned(&flight.transmit, flight.subject, &came)? {
+        match reading.handle_returned(&flight.transmit, flight.subject, came)? {
+            trouble if is_view(flight.stream) => {
+                eventing::note_trouble(core, flight.stream, trouble)
+            }
             Some(trouble) => {
                 self.failures = self.failures.saturating_add(1);
                 let (url, count) = (&core.route.to.url, core.streams.backlog());
@@ -127,7 +123,9 @@ impl Exit {
                 _ => element.attribute("groupId").or_else(|| element.attribute("sequence")),
             });
         for id in BTreeSet::from_iter(mentions.filter_map(|name| self.names.get(&*name).copied())) {
-            let Some(leg) = self.lanes.get_mut(&id).and_then(|lane| lane.leg.as_mut()) else {
+            let Some(leg) =
+                self.lanes.get_mut(&id).filter(|_| !is_view(id)).and_then(|lane| lane.leg.as_mut())
+            else {
                 continue;
             };
             let heard =
@@ -151,19 +149,24 @@ impl Exit {
                 .get(place.stream)
                 .is_none_or(|stream| stream.settled.contains(place.position))
         };
-        let is_needless = |flight: &Flight| {
-            flight.started + NEEDLESS_AFTER <= core.now
-                && flight.subject.is_some_and(|(place, _)| is_settled(place))
-        };
-        for (id, flight) in
-            Vec::from_iter(self.flights.extract_if(.., |_, flight| is_needless(flight)))
-        {
-            self.bytes_under_way -= flight.size;
+        // Exchanges are in the order of their start.
+        let old = self
+            .flights
+            .counted()
+            .take_while(|(_, flight)| flight.started + NEEDLESS_AFTER <= core.now);
+        let needless =
+            old.filter(|(_, flight)| flight.subject.is_some_and(|(place, _)| is_settled(place)));
+        for id in Vec::from_iter(needless.map(|(id, _)| id)) {
+            self.flights.remove(id);
             core.outbox.push(After::Nothing, Output::Cancel(id));
         }
     }
 
     pub(crate) fn advance(&mut self, core: &mut Core) -> Result<()> {
+        for id in core.audience.take_ended() {
+            self.remove_lane(core, id);
+        }
+        self.flights.set_slow_aside(core.now);
         if !self.has_capacity(core) || core.is_draining {
             self.cancel_needless(core);
         }
@@ -176,10 +179,16 @@ impl Exit {
         let mut due = core.streams.take_changed();
         due.append(&mut self.stirred);
         due.extend(self.timers.take_due(core.now));
-        due.into_iter().try_for_each(|id| self.advance_lane(core, id))
+        due.into_iter().try_for_each(|id| self.advance_lane(core, id))?;
+        // Those lanes may have published events.
+        core.streams.take_changed().into_iter().try_for_each(|id| self.advance_lane(core, id))
     }
 
     fn advance_lane(&mut self, core: &mut Core, id: u64) -> Result<()> {
+        core.on_route_of(id, |core| self.drive_lane(core, id))
+    }
+
+    fn drive_lane(&mut self, core: &mut Core, id: u64) -> Result<()> {
         if core.streams.get(id).is_none() {
             return Ok(());
         }
@@ -191,8 +200,12 @@ impl Exit {
                 && let Some(outgoing) = leg.poll_outgoing(core)?
             {
                 let size = outgoing.request.body().len();
-                let exchange =
-                    core.outbox.send(outgoing.after, outgoing.request, outgoing.timeout, false);
+                let exchange = core.outbox.send(
+                    outgoing.after,
+                    outgoing.request,
+                    outgoing.timeout,
+                    is_view(id),
+                );
                 let (transmit, subject) = (outgoing.transmit, outgoing.subject);
                 self.flights.insert(
                     exchange,
@@ -205,7 +218,6 @@ impl Exit {
                         started: core.now,
                     },
                 );
-                self.bytes_under_way += size;
             }
             // Sending may itself have ended the leg.
             if !lane.take_events(core)? {
@@ -213,8 +225,7 @@ impl Exit {
             }
         }
 
-        if core.route.to.protocol != crate::Protocol::Soap && (lane.leg.is_some() || lane.is_stored)
-        {
+        if core.route.to.protocol.is_reliable() && (lane.leg.is_some() || lane.is_stored) {
             self.unsaved.insert(id);
             core.ledger.touch();
         }
@@ -222,9 +233,7 @@ impl Exit {
         let is_over =
             core.streams.get(id).is_some_and(|stream| stream.has_ended && stream.backlog() == 0);
         if is_over && lane.leg.is_none() {
-            core.streams.remove(&mut core.ledger, id);
-            core.ledger.delete(core.ledger.key(Table::Legs, &[id]));
-            self.timers.cancel(id);
+            self.remove_lane(core, id);
             return Ok(());
         }
         let may_send = self.has_capacity(core);
@@ -236,6 +245,15 @@ impl Exit {
         }
         self.lanes.insert(id, lane);
         Ok(())
+    }
+
+    fn remove_lane(&mut self, core: &mut Core, id: u64) {
+        for name in self.lanes.remove(&id).iter().flat_map(|lane| &lane.names) {
+            self.names.remove(name);
+        }
+        core.streams.remove(&mut core.ledger, id);
+        core.ledger.delete(core.ledger.key(Table::Legs, &[id]));
+        self.timers.cancel(id);
     }
 
     fn register_names(&mut self, id: u64, lane: &mut Lane) {
@@ -252,12 +270,14 @@ impl Exit {
     fn has_capacity(&self, core: &Core) -> bool {
         !core.streams.is_paused()
             && !self.is_held
-            && self.flights.len() < core.route.to.connections
-            && self.bytes_under_way < MOST_BYTES_UNDER_WAY
+            && self.flights.has_room(core.route.to.connections)
     }
 
     pub(crate) fn poll_timeout(&self) -> Option<Timestamp> {
-        self.timers.next()
+        earliest([
+            self.timers.next(),
+            self.flights.next_slow().filter(|_| !self.starved.is_empty()),
+        ])
     }
 
     pub(crate) fn save(&mut self, ledger: &mut Ledger) {
@@ -305,6 +325,7 @@ impl Exit {
             Some(SequenceStatus {
                 id: leg.link.id().filter(|id| !id.is_empty())?.to_owned(),
                 is_inbound: false,
+                is_subscription: false,
                 client: None,
                 backlog: core.streams.get(leg.stream).map_or(0, |stream| stream.backlog()),
                 unsettled: leg.entries.len() as u64,
@@ -334,8 +355,6 @@ impl Exit {
     }
 }
 
-/// A request that passes this goes all the same, but no other follows it.
-const MOST_BYTES_UNDER_WAY: usize = 32 << 20;
 /// Until then, the answer may yet bring a fault or a reply that is worth keeping.
 const NEEDLESS_AFTER: std::time::Duration = std::time::Duration::from_millis(250);
 const FAILURES_MEANING_STUCK: u32 = 8;

@@ -6,9 +6,9 @@ use soapbridge_common::{Ending, Event, Pace, RangeSet, Timestamp, Window};
 use soapbridge_soap::{self as soap, Envelope, Writer};
 
 use super::link::{self, Heard, Link, LinkState, Transmit, Verdict};
-use crate::Route;
 use crate::engine::core::Core;
 use crate::message::{Label, Message};
+use crate::{Protocol, Route};
 
 #[derive(Debug)]
 pub(super) struct PlainLink {
@@ -22,7 +22,8 @@ pub(super) struct PlainLink {
 impl PlainLink {
     pub(super) fn new(core: &mut Core) -> Self {
         let to = &core.route.to;
-        let mut pace = Pace::new(if to.ordered { 1 } else { to.window });
+        let is_one_by_one = to.ordered && to.protocol == Protocol::Soap;
+        let mut pace = Pace::new(if is_one_by_one { 1 } else { to.window });
         // This target would take a second copy for a second message.
         pace.resend_hanging = false;
         let window = Window::new(to.timing, core.entropy.fork());

@@ -91,17 +91,6 @@ fn config(route: &Route) -> SourceConfig {
     config
 }
 
-/// WS-Addressing requires an action. This is the one that .NET and gSOAP would expect.
-fn default_action(message: &Message) -> String {
-    let envelope = message.content.to_envelope().ok();
-    match envelope.as_ref().and_then(Envelope::payload) {
-        Some(body) if !body.namespace().is_empty() => {
-            format!("{}/{}", body.namespace().trim_end_matches('/'), body.name())
-        }
-        _ => "urn:soapbridge:message".to_owned(),
-    }
-}
-
 fn to_wsrm(transmit: &Transmit) -> Option<wsrm::Transmit> {
     match transmit {
         &Transmit::Message(number) => Some(wsrm::Transmit::Message(number)),
@@ -271,7 +260,7 @@ impl Link for SequenceLink {
         let version = self.source.version();
         let mut headers = link::addressing(route, message);
         headers.version.get_or_insert_default();
-        headers.action.get_or_insert_with(|| default_action(message));
+        headers.action.get_or_insert_with(|| message.default_action());
         headers.reply_to = match self.source.channel() {
             Channel::Response => headers.reply_to,
             Channel::Callback => {
@@ -319,7 +308,7 @@ impl Link for SequenceLink {
 
         let id = core.entropy.urn();
         let mut headers = addressing::Headers::new(addressing);
-        headers.to = Some(EndpointReference::new(core.route.to.url.to_string()));
+        headers.to = core.route.to.reference();
         headers.action = Some(action);
         headers.message_id = Some(id.clone());
         let is_one_way = version == Version::V1_0 && transmit.ends_sequence();

@@ -1,0 +1,47 @@
+//! What the protocols on the mesh share.
+//!
+//! Each is a [`Machine`] with no clock, socket or thread. The daemon carries its packets in
+//! [frames](frame), and the [simulator](simulation) on a virtual network.
+//!
+//! This crate is public for soapbridge's own use, and no part of the stable interface.
+
+mod census;
+pub mod frame;
+mod parcel;
+mod peers;
+mod shelf;
+pub mod simulation;
+
+use std::net::SocketAddr;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use soapbridge_common::Timestamp;
+
+pub use parcel::Parcel;
+pub use peers::{Exchange, Peers};
+pub use shelf::Shelf;
+
+/// One member's part in a protocol. Packets may be lost, repeated and reordered.
+pub trait Machine {
+    /// What members send each other.
+    type Packet: Serialize + DeserializeOwned;
+
+    /// Takes a packet from the member that is reached at `from`.
+    fn handle_packet(&mut self, from: SocketAddr, packet: Self::Packet, now: Timestamp);
+
+    /// Does what is due. It may be called at any time.
+    fn handle_timeout(&mut self, now: Timestamp);
+
+    /// When something is next due.
+    fn poll_timeout(&self) -> Timestamp;
+
+    /// The next packet to send.
+    fn poll_send(&mut self) -> Option<(SocketAddr, Self::Packet)>;
+}
+
+/// A number that every member derives from `name` alike.
+pub fn hash(name: impl AsRef<[u8]>) -> u64 {
+    let digest = ring::digest::digest(&ring::digest::SHA256, name.as_ref());
+    digest.as_ref().first_chunk().map_or(0, |bytes| u64::from_be_bytes(*bytes))
+}

@@ -1,0 +1,215 @@
+//! Many members on one virtual network and clock. A seed gives the same run every time.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use soapbridge_common::{Entropy, Timestamp};
+
+use crate::Machine;
+
+/// What things take, in microseconds. Each member has one processor of its own.
+#[derive(Clone, Copy, Debug)]
+pub struct Costs {
+    /// To send one packet.
+    pub send: u64,
+    /// To take one packet in.
+    pub receive: u64,
+    /// The mean time on the wire.
+    pub latency: u64,
+    /// By how much that varies, either way.
+    pub jitter: u64,
+}
+
+impl Default for Costs {
+    /// A local network.
+    fn default() -> Self {
+        Self { send: 50, receive: 50, latency: 200, jitter: 100 }
+    }
+}
+
+/// Sees what happens in a run.
+pub trait Watcher<M: Machine> {
+    /// A packet leaves. Returning false cuts it off.
+    fn sees_packet(&mut self, _from: usize, _to: usize, _packet: &M::Packet) -> bool {
+        true
+    }
+
+    /// A member has taken a step, which ended at `micros`. What this makes it send leaves next.
+    fn sees_step(&mut self, _index: usize, _member: &mut M, _micros: u64) {}
+}
+
+impl<M: Machine> Watcher<M> for () {}
+
+/// The members, and the packets between them.
+pub struct Network<M: Machine> {
+    /// For whatever else the run leaves to chance.
+    pub entropy: Entropy,
+    /// The share of packets that is lost.
+    pub loss: f64,
+    /// What things take.
+    pub costs: Costs,
+    slots: Vec<Slot<M>>,
+    agenda: BinaryHeap<Reverse<Item>>,
+    packets: Vec<Option<(usize, M::Packet)>>,
+    free: Vec<usize>,
+    serial: u64,
+    micros: u64,
+}
+
+/// The time, a serial number, the member, and where the packet is, if it is no timer.
+type Item = (u64, u64, usize, Option<usize>);
+
+struct Slot<M> {
+    member: Option<M>,
+    busy_until: u64,
+    wake_at: u64,
+}
+
+impl<M: Machine> Network<M> {
+    /// An empty network.
+    pub fn new(seed: u64, loss: f64) -> Self {
+        Self {
+            entropy: Entropy::seeded(seed),
+            loss,
+            costs: Costs::default(),
+            slots: Vec::new(),
+            agenda: BinaryHeap::new(),
+            packets: Vec::new(),
+            free: Vec::new(),
+            serial: 0,
+            micros: 0,
+        }
+    }
+
+    /// The time as members see it.
+    pub fn now(&self) -> Timestamp {
+        timestamp(self.micros)
+    }
+
+    /// Microseconds since the start.
+    pub fn micros(&self) -> u64 {
+        self.micros
+    }
+
+    /// Puts `member` at [`address`]`(index)`.
+    pub fn start(&mut self, index: usize, member: M) {
+        let empty = || Slot { member: None, busy_until: 0, wake_at: u64::MAX };
+        self.slots.resize_with(self.slots.len().max(index + 1), empty);
+        self.slots[index] = Slot { member: Some(member), ..empty() };
+        self.wake(index, self.micros);
+    }
+
+    /// Takes a member away without a word.
+    pub fn kill(&mut self, index: usize) -> Option<M> {
+        self.slots.get_mut(index)?.member.take()
+    }
+
+    /// The live members.
+    pub fn members(&self) -> impl Iterator<Item = (usize, &M)> {
+        self.slots
+            .iter()
+            .enumerate()
+            .filter_map(|(index, slot)| Some((index, slot.member.as_ref()?)))
+    }
+
+    /// One member, if it lives.
+    pub fn member(&self, index: usize) -> Option<&M> {
+        self.slots.get(index)?.member.as_ref()
+    }
+
+    /// Has a member do something now, if it lives.
+    pub fn act<T>(
+        &mut self,
+        index: usize,
+        watcher: &mut impl Watcher<M>,
+        act: impl FnOnce(&mut M, Timestamp) -> T,
+    ) -> Option<T> {
+        self.step(index, 0, watcher, act)
+    }
+
+    /// Lets `span` pass.
+    pub fn run_for(&mut self, span: Duration, watcher: &mut impl Watcher<M>) {
+        let end = self.micros + span.as_micros() as u64;
+        while let Some(&Reverse((at, _, index, place))) =
+            self.agenda.peek().filter(|next| next.0.0 <= end)
+        {
+            self.agenda.pop();
+            self.micros = at;
+            self.free.extend(place);
+            if let Some((from, packet)) = place.and_then(|place| self.packets[place].take()) {
+                let take = |member: &mut M, now| member.handle_packet(address(from), packet, now);
+                self.step(index, self.costs.receive, watcher, take);
+            } else if self.slots[index].wake_at == at {
+                self.slots[index].wake_at = u64::MAX;
+                self.step(index, 0, watcher, M::handle_timeout);
+            }
+        }
+        self.micros = end;
+    }
+
+    fn step<T>(
+        &mut self,
+        index: usize,
+        cost: u64,
+        watcher: &mut impl Watcher<M>,
+        act: impl FnOnce(&mut M, Timestamp) -> T,
+    ) -> Option<T> {
+        let slot = self.slots.get_mut(index)?;
+        let member = slot.member.as_mut()?;
+        slot.busy_until = slot.busy_until.max(self.micros) + cost;
+        let result = act(member, timestamp(slot.busy_until));
+        watcher.sees_step(index, member, slot.busy_until);
+        while let Some((to, packet)) = member.poll_send() {
+            let Costs { send, latency, jitter, .. } = self.costs;
+            slot.busy_until += send;
+            if watcher.sees_packet(index, self::index(to), &packet)
+                && self.entropy.fraction() >= self.loss
+            {
+                let place = self.free.pop().unwrap_or(self.packets.len());
+                self.packets.resize_with(self.packets.len().max(place + 1), || None);
+                self.packets[place] = Some((index, packet));
+                let flight = latency - jitter + self.entropy.below(2 * jitter as usize) as u64;
+                self.serial += 1;
+                self.agenda.push(Reverse((
+                    slot.busy_until + flight,
+                    self.serial,
+                    self::index(to),
+                    Some(place),
+                )));
+            }
+        }
+        let due = member.poll_timeout().since(timestamp(0)).as_micros() as u64;
+        self.wake(index, due.max(self.micros + 1));
+        Some(result)
+    }
+
+    fn wake(&mut self, index: usize, at: u64) {
+        if at < self.slots[index].wake_at {
+            self.slots[index].wake_at = at;
+            self.serial += 1;
+            self.agenda.push(Reverse((at, self.serial, index, None)));
+        }
+    }
+}
+
+/// The address of the member at `index`.
+pub fn address(index: usize) -> SocketAddr {
+    (Ipv4Addr::from_bits(FIRST_ADDRESS + index as u32), 7946).into()
+}
+
+/// The reverse of [`address`].
+pub fn index(address: SocketAddr) -> usize {
+    match address {
+        SocketAddr::V4(address) => address.ip().to_bits().wrapping_sub(FIRST_ADDRESS) as usize,
+        SocketAddr::V6(_) => usize::MAX,
+    }
+}
+
+/// The time that members see, `micros` after the start.
+pub fn timestamp(micros: u64) -> Timestamp {
+    Timestamp::from_millis(1_800_000_000_000 + micros / 1000)
+}
+
+const FIRST_ADDRESS: u32 = Ipv4Addr::new(10, 0, 0, 1).to_bits();
