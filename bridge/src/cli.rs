@@ -11,9 +11,10 @@ use soapbridge_federation::{
     ReplyPattern, Route, SoapVersion, WsrmVersion,
 };
 
+use crate::commands;
 use crate::config::security::{self, Secret};
 use crate::config::value::{Url, Value};
-use crate::config::{self, Config, RouteConfig};
+use crate::config::{self, Config, Intake, RouteConfig};
 use crate::failure::{Failure, Result};
 use crate::net::tls::Tls;
 use crate::net::{self, Dialing};
@@ -66,6 +67,11 @@ pub(crate) enum Command {
     MoveStore(MoveArguments),
     /// Try a WS-RM or WS-Reliability endpoint against named rules
     Conform(Box<ConformArguments>),
+    /// Look for devices, event sources and mesh members with WS-Discovery
+    Discover(commands::discover::Arguments),
+    /// Run many members on a virtual network, and report how they do
+    #[command(subcommand)]
+    Simulate(commands::simulate::Subject),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -332,15 +338,19 @@ impl RunArguments {
             }
             return Config::load(&self.config.unwrap_or_else(|| config::DEFAULT_FILE.into()));
         };
-        config::check_route(&listen, &target).map_err(Failure::Usage)?;
+        config::check_route(&listen, Some(&target)).map_err(Failure::Usage)?;
         if net::is_secure(&listen) || self.admin.is_some_and(|admin| !admin.ip().is_loopback()) {
             return Err(Failure::Usage("an https listener needs a certificate, and a public admin address a token; use a configuration file".into()));
         }
         let route = Route::new("default")
             .replies(self.options.replies())
             .acknowledge(self.acknowledge.unwrap_or_default());
-        let route =
-            RouteConfig::new(route, Inbound::new(from), self.options.outbound(to, target)?, listen);
+        let route = RouteConfig::new(
+            route,
+            Inbound::new(from),
+            self.options.outbound(to, target)?,
+            Intake::Listener(listen.into()),
+        );
         let mut config = Config::new(
             self.store.unwrap_or_else(|| PathBuf::from(config::DEFAULT_STORE)),
             vec![route],

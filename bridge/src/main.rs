@@ -8,8 +8,10 @@ mod cluster;
 mod commands;
 mod config;
 mod daemon;
+mod discovery;
 mod failure;
 mod logging;
+mod mesh;
 mod net;
 mod wsdl;
 
@@ -68,6 +70,8 @@ async fn dispatch(command: Command) -> Result<()> {
         Command::Restore(arguments) => commands::store::restore(&arguments),
         Command::MoveStore(arguments) => commands::store::move_store(&arguments).await,
         Command::Conform(arguments) => commands::conform::run(arguments).await,
+        Command::Discover(arguments) => commands::discover::run(arguments).await,
+        Command::Simulate(subject) => commands::simulate::run(subject),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "soapbridge", &mut script);

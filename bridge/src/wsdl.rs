@@ -14,7 +14,7 @@ use soapbridge_federation::{AuthScheme, Operation, Protocol, Replies, ReplyPatte
 use soapbridge_wsdl::{Loader, Location, Published, Requirements, Responses, Usage, Wsdl};
 use tokio::sync::Mutex;
 
-use crate::config::RouteConfig;
+use crate::config::{Outlet, RouteConfig};
 use crate::net::{self, Reply, is_secure};
 
 pub(crate) enum Problem {
@@ -48,6 +48,8 @@ pub(crate) async fn complete(
         .requirements(&route.to.url().to_string())
         .map_err(|error| unusable(error.to_string()))?;
     match unmet(route, &requirements)[..] {
+        // What the services demand is for their own members to meet.
+        _ if route.outlet != Outlet::Target => Ok(route.clone()),
         [] => Ok(adopt(route.clone(), &requirements)),
         ref demands => Err(unusable(demands.join("; "))),
     }
@@ -250,6 +252,9 @@ impl Publisher {
     }
 
     pub(crate) async fn answer(&self, route: &RouteConfig, head: &http::request::Parts) -> Reply {
+        if route.outlet != Outlet::Target && route.wsdl.is_none() {
+            return net::text(StatusCode::NOT_FOUND, "this route has no WSDL");
+        }
         let Some(wsdl) = self.current(route).await else {
             return net::text(
                 StatusCode::BAD_GATEWAY,
@@ -257,14 +262,11 @@ impl Publisher {
             );
         };
         let host = head.headers.get(HOST).and_then(|value| value.to_str().ok());
-        let host = host
-            .or(route.listen.authority().map(|authority| authority.as_str()))
-            .unwrap_or_default();
-        let address = format!(
-            "{}://{host}{}",
-            route.listen.scheme_str().unwrap_or("http"),
-            route.listen.path()
-        );
+        let listen = route.listen().cloned().unwrap_or_default();
+        let host =
+            host.or(listen.authority().map(|authority| authority.as_str())).unwrap_or_default();
+        let address =
+            format!("{}://{host}{}", listen.scheme_str().unwrap_or("http"), listen.path());
         let published = match route.from.protocol() {
             Protocol::Wsrm => Published::Wsrm {
                 ordered: route.from.is_ordered(),

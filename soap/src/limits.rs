@@ -14,7 +14,7 @@ pub struct Limits {
 
 impl Limits {
     /// For text that has passed the real limits before.
-    pub(crate) const NONE: Self = Self {
+    pub const NONE: Self = Self {
         message_size: usize::MAX,
         header_size: usize::MAX,
         depth: usize::MAX,

@@ -13,12 +13,16 @@ use super::report::{LetterReport, MessageReport, RouteReport, SequenceReport};
 use super::shards::{self, Answer, Question, Said, Shard};
 use crate::backing::Backing;
 use crate::daemon::Running;
+use crate::discovery::Discovery;
 use crate::failure::Failure;
+use crate::mesh::Mesh;
 
 /// A store and its routes, which may or may not be running, here or at other bridges.
 #[derive(Debug)]
 pub(crate) struct View {
     pub(crate) backing: Backing,
+    pub(crate) mesh: Option<Arc<Mesh>>,
+    pub(crate) discovery: Option<Arc<Discovery>>,
     routes: RwLock<Vec<Arc<Running>>>,
 }
 
@@ -44,7 +48,7 @@ impl From<Refusal> for Failure {
 
 impl View {
     pub(crate) fn new(backing: Backing, routes: Vec<Arc<Running>>) -> Self {
-        Self { backing, routes: RwLock::new(routes) }
+        Self { backing, mesh: None, discovery: None, routes: RwLock::new(routes) }
     }
 
     pub(crate) fn routes(&self) -> Vec<Arc<Running>> {
@@ -103,7 +107,7 @@ impl View {
 
     /// The shards of `route` that are not among `answers`, each as a route.
     fn silent(&self, route: &Running, answers: &[Answer]) -> Vec<Route> {
-        let whole = route.config.at(route.address.clone());
+        let whole = route.config.whole();
         let count = if matches!(self.backing, Backing::Cluster(_)) {
             cluster::shard_count(&whole)
         } else {
@@ -174,6 +178,7 @@ impl View {
     pub(crate) async fn get(&self, path: &[&str]) -> Result<Value, Refusal> {
         Ok(match *path {
             ["routes"] => to_json(self.route_reports().await?),
+            ["mesh"] => to_json(self.mesh.as_ref().map(|mesh| mesh.report())),
             ["dead-letters"] => {
                 let mut letters = self.search(DeadLetter::list).await?;
                 // To the millisecond, so that a replay of all keeps a message behind the one it follows.

@@ -2,16 +2,18 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::fmt::Write;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use serde::Serialize;
 use soapbridge_common::Timestamp;
 
+use super::View;
 use super::report::RouteReport;
 
 type Metric = (&'static str, &'static str, fn(&RouteReport) -> u64);
 
-const METRICS: [Metric; 13] = [
+const METRICS: [Metric; 14] = [
     ("accepted_total", "Messages stored.", |route| route.accepted),
     ("duplicates_total", "Repeats recognised and not stored again.", |route| route.duplicates),
     ("delivered_total", "Messages that the target took.", |route| route.delivered),
@@ -32,6 +34,9 @@ const METRICS: [Metric; 13] = [
     ("outbound_sequences", "Sequences and groups open towards the target.", |route| {
         route.outbound_sequences as u64
     }),
+    ("subscriptions", "Subscriptions at the route's event source.", |route| {
+        route.subscriptions as u64
+    }),
     ("route_failing", "1 while a route has a backlog and an error.", |route| {
         route.last_error.is_some().into()
     }),
@@ -42,7 +47,7 @@ const METRICS: [Metric; 13] = [
 ];
 
 /// Each report is of a whole route or, in a cluster, of the shard beside it.
-pub(super) fn render(reports: &[(RouteReport, Option<u8>)], is_store_healthy: bool) -> String {
+pub(super) fn render(reports: &[(RouteReport, Option<u8>)], view: &View) -> String {
     let mut out = String::new();
     let introduce = |out: &mut String, name: &str, help: &str| {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
@@ -61,8 +66,28 @@ pub(super) fn render(reports: &[(RouteReport, Option<u8>)], is_store_healthy: bo
             );
         }
     }
+    if let Some(discovery) = &view.discovery {
+        introduce(
+            &mut out,
+            "discovery_dropped_total",
+            "Datagrams that held no message of WS-Discovery.",
+        );
+        let _ = writeln!(
+            out,
+            "soapbridge_discovery_dropped_total {}",
+            discovery.malformed.load(Ordering::Relaxed)
+        );
+    }
+    if let Some(mesh) = view.mesh.as_ref().map(|mesh| mesh.report()) {
+        introduce(&mut out, "mesh_members", "About how many members the mesh has.");
+        let _ = writeln!(out, "soapbridge_mesh_members {}", mesh.members);
+        introduce(&mut out, "mesh_dropped_total", "Frames from the mesh that were dropped.");
+        for (reason, count) in mesh.dropped {
+            let _ = writeln!(out, "soapbridge_mesh_dropped_total{{reason=\"{reason}\"}} {count}");
+        }
+    }
     introduce(&mut out, "store_healthy", "1 while the store takes new messages.");
-    out + &format!("soapbridge_store_healthy {}\n", u8::from(is_store_healthy))
+    out + &format!("soapbridge_store_healthy {}\n", u8::from(view.backing.health().is_ok()))
 }
 
 /// The last quarter of an hour, by route.

@@ -176,10 +176,7 @@ impl Site {
                 return page("text/javascript; charset=utf-8", include_str!("page/page.js"));
             }
             (&Method::GET, ["metrics"]) => {
-                let figures = metrics::render(
-                    &self.view.own_reports().await?,
-                    self.view.backing.health().is_ok(),
-                );
+                let figures = metrics::render(&self.view.own_reports().await?, &self.view);
                 return Ok(net::reply(
                     StatusCode::OK,
                     "text/plain; version=0.0.4; charset=utf-8",

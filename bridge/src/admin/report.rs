@@ -21,6 +21,9 @@ pub(crate) struct RouteReport {
     pub(crate) oldest_seconds: Option<u64>,
     pub(crate) inbound_sequences: usize,
     pub(crate) outbound_sequences: usize,
+    pub(crate) subscriptions: usize,
+    /// For a route from an event source, whether it has its subscription there.
+    pub(crate) subscribed: Option<bool>,
     pub(crate) dead_letters: usize,
     pub(crate) paused: bool,
     pub(crate) last_error: Option<String>,
@@ -41,6 +44,8 @@ impl From<Status> for RouteReport {
             oldest_seconds: status.oldest.map(|age| age.as_secs()),
             inbound_sequences: status.inbound_sequences,
             outbound_sequences: status.outbound_sequences,
+            subscriptions: status.subscriptions,
+            subscribed: status.is_subscribed,
             dead_letters: status.dead_letters,
             paused: status.is_paused,
             last_error: status.last_error,
@@ -58,13 +63,14 @@ impl From<Status> for RouteReport {
 impl RouteReport {
     /// One with no figures yet.
     pub(crate) fn new(route: &RouteConfig) -> Self {
+        let [(from, listen), (to, target)] = route.ends();
         Self {
             name: route.name().to_owned(),
             configured: true,
-            listen: route.listen.to_string(),
-            from: route.from.protocol().to_string(),
-            to: route.to.protocol().to_string(),
-            target: route.to.url().to_string(),
+            listen,
+            from,
+            to,
+            target,
             ..Self::default()
         }
     }
@@ -76,6 +82,8 @@ impl RouteReport {
         self.inbound_sequences += shard.inbound_sequences;
         self.outbound_sequences += shard.outbound_sequences;
         self.dead_letters += shard.dead_letters;
+        self.subscriptions += shard.subscriptions;
+        self.subscribed = self.subscribed.or(shard.subscribed);
         self.paused |= shard.paused;
         if self.last_error.is_none() {
             (self.last_error, self.next_retry_seconds) =
@@ -111,7 +119,7 @@ pub(crate) fn stranded_warning(route: &StoredRoute) -> String {
 pub(crate) struct SequenceReport {
     pub(crate) id: String,
     pub(crate) route: String,
-    /// "in" or "out".
+    /// "in", "out" or "subscription".
     pub(crate) direction: String,
     pub(crate) client: Option<String>,
     pub(crate) backlog: u64,
@@ -123,7 +131,12 @@ impl SequenceReport {
         Self {
             id: status.id,
             route: route.to_owned(),
-            direction: if status.is_inbound { "in" } else { "out" }.into(),
+            direction: match (status.is_subscription, status.is_inbound) {
+                (true, _) => "subscription",
+                (_, true) => "in",
+                _ => "out",
+            }
+            .into(),
             client: status.client,
             backlog: status.backlog,
             unsettled: status.unsettled,

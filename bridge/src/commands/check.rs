@@ -20,14 +20,9 @@ pub(crate) async fn run(file: &ConfigFile) -> Result<()> {
                 route.clone()
             }
         };
-        route.at(route.listen.clone()).check()?;
-        let (from, to) = (route.from.protocol(), route.to.protocol());
-        print(format_args!(
-            "{}: {from} on {} -> {to} at {}",
-            route.name(),
-            route.listen,
-            route.to.url()
-        ));
+        route.whole().check()?;
+        let [(from, listen), (to, target)] = route.ends();
+        print(format_args!("{}: {from} on {listen} -> {to} at {target}", route.name()));
     }
     print(format_args!("{} is valid", file.config.display()));
     Ok(())

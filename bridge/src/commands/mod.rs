@@ -4,9 +4,11 @@ pub(crate) mod check;
 pub(crate) mod conform;
 pub(crate) mod dead_letters;
 pub(crate) mod demo;
+pub(crate) mod discover;
 mod reach;
 pub(crate) mod routes;
 pub(crate) mod send;
+pub(crate) mod simulate;
 pub(crate) mod store;
 
 use std::fmt::Display;

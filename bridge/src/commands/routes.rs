@@ -10,6 +10,7 @@ use super::{print, print_json};
 use crate::admin::report::{MessageReport, RouteReport, SequenceReport};
 use crate::cli::{ReportArguments, RouteArguments, SequenceCommand};
 use crate::failure::{Failure, Result};
+use crate::mesh::MeshReport;
 
 pub(crate) async fn status(arguments: &ReportArguments) -> Result<()> {
     let reach = Reach::new(&arguments.instance)?;
@@ -42,6 +43,12 @@ pub(crate) async fn status(arguments: &ReportArguments) -> Result<()> {
             "  sequences     {} in, {} out",
             report.inbound_sequences, report.outbound_sequences
         ));
+        if let Some(is_subscribed) = report.subscribed {
+            print(format_args!("  subscribed    {}", if is_subscribed { "yes" } else { "no" }));
+        }
+        if to == "eventing" {
+            print(format_args!("  subscriptions {}", report.subscriptions));
+        }
         print(format_args!("  dead letters  {}", report.dead_letters));
         if !report.bridges.is_empty() {
             print(format_args!(
@@ -55,6 +62,7 @@ pub(crate) async fn status(arguments: &ReportArguments) -> Result<()> {
             .iter()
             .for_each(|seconds| print(format_args!("  next retry    in {seconds:.1}s")));
     }
+    reach.get::<Option<MeshReport>>(&["mesh"]).await?.into_iter().for_each(print);
     Ok(())
 }
 
@@ -84,6 +92,9 @@ async fn list_sequences(arguments: &ReportArguments) -> Result<()> {
         false => {
             for SequenceReport { id, route, direction, client, backlog, unsettled } in reports {
                 let rest = match client {
+                    Some(client) if direction == "subscription" => {
+                        format!("to {}", Excerpt(&client))
+                    }
                     Some(client) => format!("{unsettled} behind a gap, from {}", Excerpt(&client)),
                     None => format!("{unsettled} unacknowledged"),
                 };

@@ -1,17 +1,20 @@
 //! The keys of the configuration file.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use serde::Deserialize;
 use soapbridge_federation::{
-    Acknowledge, AddressingVersion, Assurance, AuthScheme, IncompleteSequenceBehavior, Protocol,
-    Replies, ReplyPattern, SoapVersion, WsrmVersion,
+    Acknowledge, AddressingVersion, Assurance, AuthScheme, EventingDialect,
+    IncompleteSequenceBehavior, Protocol, Replies, ReplyPattern, SoapVersion, WsrmVersion,
 };
+use soapbridge_gossip::{Mode, Reducer};
 use toml::Spanned;
 use tracing::Level;
 
-use super::value::{Parsed, Size, Url};
+use super::Kind;
+use super::value::{Lifetime, Parsed, Size, Url};
 use crate::logging::LogFormat;
 
 pub(super) type Required<T> = Spanned<Parsed<T>>;
@@ -33,8 +36,48 @@ pub(super) struct File {
     pub(super) listeners: Listeners,
     #[serde(default)]
     pub(super) log: Log,
+    pub(super) mesh: Option<Mesh>,
+    pub(super) discovery: Option<Discovery>,
     #[serde(default)]
     pub(super) route: Vec<Route>,
+}
+
+/// Prefixes for XPath, with their namespaces.
+pub(super) type Namespaces = Option<Spanned<BTreeMap<String, String>>>;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [mesh] table")]
+pub(super) struct Mesh {
+    pub(super) listen: Required<Vec<SocketAddr>>,
+    pub(super) advertise: Key<SocketAddr>,
+    pub(super) peers: Key<Vec<String>>,
+    pub(super) key_file: Key<String>,
+    pub(super) key_env: Key<String>,
+    pub(super) max_fanout: Key<u8>,
+    pub(super) max_hops: Key<u8>,
+    pub(super) max_ttl: Key<Duration>,
+    #[serde(default)]
+    pub(super) filter: Vec<Filter>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [[mesh.filter]] table")]
+pub(super) struct Filter {
+    pub(super) name: Required<String>,
+    pub(super) keep: Key<Reducer>,
+    pub(super) value: Key<String>,
+    pub(super) namespaces: Namespaces,
+    pub(super) xslt: Key<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [discovery] table")]
+pub(super) struct Discovery {
+    pub(super) multicast: Key<bool>,
+    pub(super) interfaces: Key<Vec<String>>,
+    pub(super) proxy: Key<Url>,
+    pub(super) listen: Key<Url>,
+    pub(super) scopes: Key<Vec<String>>,
 }
 
 #[derive(Default, Deserialize)]
@@ -90,6 +133,7 @@ pub(super) struct FromTls {
 #[serde(deny_unknown_fields, expecting = "a table with `ca`, `cert` or `key`")]
 pub(super) struct ToTls {
     pub(super) ca: Key<String>,
+    pub(super) client_ca: Key<String>,
     pub(super) cert: Key<String>,
     pub(super) key: Key<String>,
 }
@@ -167,8 +211,20 @@ pub(super) struct Route {
     expecting = "a table such as { protocol = \"wsrm\", listen = \"http://127.0.0.1:8080/\" }"
 )]
 pub(super) struct From {
-    pub(super) protocol: Required<Protocol>,
-    pub(super) listen: Required<Url>,
+    pub(super) protocol: Required<Kind>,
+    pub(super) listen: Key<Url>,
+    pub(super) url: Key<Url>,
+    pub(super) dialect: Key<EventingDialect>,
+    pub(super) actions: Key<Vec<String>>,
+    pub(super) filter: Key<String>,
+    pub(super) namespaces: Namespaces,
+    pub(super) delivery: Key<Protocol>,
+    pub(super) callback: Key<Url>,
+    pub(super) expires: Key<Duration>,
+    pub(super) check: Key<Duration>,
+    pub(super) source_auth: Option<ToAuth>,
+    pub(super) scope: Key<String>,
+    pub(super) mode: Key<Mode>,
     pub(super) assurance: Key<Assurance>,
     pub(super) ordered: Key<bool>,
     pub(super) incomplete: Key<IncompleteSequenceBehavior>,
@@ -189,8 +245,18 @@ pub(super) struct From {
     expecting = "a table such as { protocol = \"soap\", url = \"http://127.0.0.1:8081/\" }"
 )]
 pub(super) struct To {
-    pub(super) protocol: Required<Protocol>,
-    pub(super) url: Required<Url>,
+    pub(super) protocol: Required<Kind>,
+    pub(super) url: Key<Url>,
+    pub(super) listen: Key<Url>,
+    pub(super) types: Key<Vec<String>>,
+    pub(super) scope: Key<String>,
+    pub(super) mode: Key<Mode>,
+    pub(super) fanout: Key<u8>,
+    pub(super) hops: Key<u8>,
+    pub(super) eager_hops: Key<u8>,
+    pub(super) id_ttl: Key<Lifetime>,
+    pub(super) data_ttl: Key<Lifetime>,
+    pub(super) filter: Key<String>,
     pub(super) soap: Key<SoapVersion>,
     pub(super) version: Key<WsrmVersion>,
     pub(super) addressing: Key<Option<AddressingVersion>>,
@@ -220,6 +286,14 @@ pub(super) struct To {
 
 pub(super) fn value<T: Clone>(key: &Key<T>) -> Option<T> {
     key.as_ref().map(required)
+}
+
+pub(super) fn span<T>(key: &Option<Spanned<T>>) -> Option<std::ops::Range<usize>> {
+    key.as_ref().map(Spanned::span)
+}
+
+pub(super) fn scope(namespaces: &Namespaces) -> impl Iterator<Item = (&str, &str)> {
+    namespaces.iter().flat_map(Spanned::get_ref).map(|(prefix, uri)| (prefix.trim(), uri.trim()))
 }
 
 pub(super) fn required<T: Clone>(key: &Required<T>) -> T {

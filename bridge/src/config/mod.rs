@@ -1,13 +1,15 @@
 //! The daemon's configuration.
 
+mod ends;
 mod file;
+pub(crate) mod mesh;
 mod route;
 pub(crate) mod security;
 mod source;
 pub(crate) mod store;
 pub(crate) mod value;
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -15,13 +17,14 @@ use http::Uri;
 use soapbridge_federation::{AuthScheme, Credentials, Inbound, Outbound, Route};
 use tracing::Level;
 
-use self::file::{required, value};
+pub(crate) use self::ends::{GossipTarget, Intake, Kind, Listener, Outlet, Side};
+use self::file::{required, span, value};
+use self::mesh::{DiscoveryConfig, MeshConfig};
 use self::security::Secret;
 use self::source::{Mistake, Source};
 use self::store::Home;
-use crate::failure::Result;
+use crate::failure::{Failure, Result};
 use crate::logging::LogFormat;
-use crate::net::tls::Tls;
 use crate::net::{Caps, Dialing, is_secure};
 
 pub(crate) const DEFAULT_FILE: &str = "soapbridge.toml";
@@ -40,6 +43,8 @@ pub(crate) struct Config {
     /// How long to go on delivering after SIGTERM.
     pub(crate) drain: Duration,
     pub(crate) routes: Vec<RouteConfig>,
+    pub(crate) mesh: Option<MeshConfig>,
+    pub(crate) discovery: Option<DiscoveryConfig>,
 }
 
 /// A route whose ends are kept apart until its listener has a port.
@@ -48,9 +53,11 @@ pub(crate) struct RouteConfig {
     pub(crate) route: Route,
     pub(crate) from: Inbound,
     pub(crate) to: Outbound,
-    pub(crate) listen: Uri,
-    pub(crate) listener_tls: Option<Tls>,
+    pub(crate) intake: Intake,
+    pub(crate) outlet: Outlet,
     pub(crate) dialing: Dialing,
+    /// How to reach addresses that messages name, and the event source.
+    pub(crate) dialing_back: Dialing,
     pub(crate) auth: Option<(AuthScheme, Credentials)>,
     /// A URL or a path.
     pub(crate) wsdl: Option<String>,
@@ -71,13 +78,14 @@ pub(crate) struct Given {
 }
 
 impl RouteConfig {
-    pub(crate) fn new(route: Route, from: Inbound, to: Outbound, listen: Uri) -> Self {
+    pub(crate) fn new(route: Route, from: Inbound, to: Outbound, intake: Intake) -> Self {
         Self {
             route,
             from,
             to,
-            listen,
-            listener_tls: None,
+            intake,
+            outlet: Outlet::Target,
+            dialing_back: Dialing::default(),
             dialing: Dialing::default(),
             auth: None,
             wsdl: None,
@@ -89,14 +97,67 @@ impl RouteConfig {
         self.route.name()
     }
 
-    /// The whole route, reached at `address`.
-    pub(crate) fn at(&self, address: Uri) -> Route {
+    /// Where senders post to, unless the messages come from the mesh.
+    pub(crate) fn listen(&self) -> Option<&Uri> {
+        self.listeners().find(|(side, _)| *side == Side::Senders).map(|(_, listener)| &listener.url)
+    }
+
+    pub(crate) fn listeners(&self) -> impl Iterator<Item = (Side, &Listener)> {
+        let senders = if let Intake::Listener(listener) = &self.intake {
+            Some((Side::Senders, listener))
+        } else {
+            None
+        };
+        let subscribers = match &self.outlet {
+            Outlet::Subscribers { listener, .. } => Some((Side::Subscribers, listener)),
+            _ => None,
+        };
+        senders.into_iter().chain(subscribers)
+    }
+
+    pub(crate) fn listeners_mut(&mut self) -> impl Iterator<Item = &mut Listener> {
+        let senders =
+            if let Intake::Listener(listener) = &mut self.intake { Some(listener) } else { None };
+        let subscribers = if let Outlet::Subscribers { listener, .. } = &mut self.outlet {
+            Some(listener)
+        } else {
+            None
+        };
+        senders.into_iter().chain(subscribers)
+    }
+
+    /// The protocol and the place of each end, as people should see them.
+    pub(crate) fn ends(&self) -> [(String, String); 2] {
+        let from = match &self.intake {
+            Intake::Listener(Listener { url, .. }) if self.from.source().is_some() => {
+                (Kind::Eventing.to_string(), url.to_string())
+            }
+            Intake::Listener(Listener { url, .. }) => {
+                (self.from.protocol().to_string(), url.to_string())
+            }
+            Intake::Gossip { scope, .. } => (Kind::Gossip.to_string(), scope.clone()),
+        };
+        let to = match &self.outlet {
+            Outlet::Target => (self.to.protocol().to_string(), self.to.url().to_string()),
+            Outlet::Subscribers { listener, .. } => {
+                (Kind::Eventing.to_string(), listener.url.to_string())
+            }
+            Outlet::Gossip(target) => (Kind::Gossip.to_string(), target.scope.clone()),
+        };
+        [from, to]
+    }
+
+    /// The route with its ends.
+    pub(crate) fn whole(&self) -> Route {
         let to = self
             .auth
             .iter()
             .cloned()
             .fold(self.to.clone(), |to, (scheme, user)| to.auth(scheme, user));
-        self.route.clone().from(self.from.clone().address(address)).to(to)
+        self.route
+            .clone()
+            .from(self.listen().cloned().into_iter().fold(self.from.clone(), Inbound::address))
+            .to(to)
     }
 }
 
@@ -112,6 +173,8 @@ impl Config {
             file: None,
             drain: Duration::from_secs(10),
             routes,
+            mesh: None,
+            discovery: None,
         }
     }
 
@@ -159,42 +222,29 @@ impl Config {
             }
         }
 
+        if let Some(keys) = &file.mesh {
+            if config.store.folder().is_none() {
+                let problem = "each member of a mesh needs a store of its own; use `store.path`, or put a route in front that has one";
+                return Err(Mistake(keys.listen.span(), problem.into()));
+            }
+            config.mesh = Some(MeshConfig::build(source, keys, has_secrets)?);
+        }
+        config.discovery = file.discovery.as_ref().map(DiscoveryConfig::build).transpose()?;
+
         for keys in &file.route {
-            let mut route = route::build(source, keys, &file.limits)?;
+            let mut route = route::build(source, keys, &file.limits, config.mesh.as_ref())?;
             if has_secrets {
                 security::apply(source, keys, &mut route)?;
             }
-            let clash = |problem: String| Err(Mistake(keys.from.listen.span(), problem));
             if config.routes.iter().any(|other| other.name() == route.name()) {
                 let problem =
                     format!("there is another route called {:?}; rename one", required(&keys.name));
                 return Err(Mistake(keys.name.span(), problem));
             }
-            if let Some(other) =
-                config.routes.iter().find(|other| is_same_endpoint(&other.listen, &route.listen))
-            {
-                return clash(format!(
-                    "route {:?} listens here too; give each route its own path",
-                    other.name()
-                ));
-            }
-            if config.admin.is_some_and(|admin| {
-                is_same_socket(&route.listen, &admin.ip().to_string(), admin.port())
-            }) {
-                return clash("[admin] listens on this port; give the route another".into());
-            }
-            let (host, port) = host_and_port(&route.listen);
-            let mut neighbours =
-                config.routes.iter().filter(|other| is_same_socket(&other.listen, host, port));
-            if let Some(other) = neighbours.find(|other| other.listener_tls != route.listener_tls) {
-                return clash(format!(
-                    "route {:?} has other TLS settings on this port; make them the same, or use another port",
-                    other.name()
-                ));
-            }
             config.routes.push(route);
+            config.check_listeners(keys)?;
         }
-        if config.routes.is_empty() {
+        if config.routes.is_empty() && config.mesh.is_none() && config.discovery.is_none() {
             return Err(Mistake(
                 0..0,
                 "there is no route; add a [[route]] with `name`, `from` and `to`".into(),
@@ -202,12 +252,45 @@ impl Config {
         }
         Ok(config)
     }
+
+    /// Checks the listeners of the last route, which has `keys`, against all before them.
+    fn check_listeners(&self, keys: &file::Route) -> Result<(), Mistake> {
+        let all = self.routes.iter().flat_map(|route| {
+            route.listeners().map(|(side, listener)| (route.name(), side, listener))
+        });
+        let all = Vec::from_iter(all);
+        for (index, &(_, side, own)) in
+            all.iter().enumerate().filter(|(_, (name, ..))| *name == required(&keys.name))
+        {
+            let (host, port) = host_and_port(&own.url);
+            let mut neighbours =
+                all[..index].iter().filter(|(.., other)| is_same_socket(&other.url, host, port));
+            let problem = if let Some((name, ..)) =
+                neighbours.clone().find(|(.., other)| is_same_endpoint(&other.url, &own.url))
+            {
+                format!("route {name:?} listens here too; give each its own path")
+            } else if self.admin.is_some_and(|admin| {
+                is_same_socket(&own.url, &admin.ip().to_string(), admin.port())
+            }) {
+                "[admin] listens on this port; give the route another".into()
+            } else if let Some((name, ..)) = neighbours.find(|(.., other)| other.tls != own.tls) {
+                format!(
+                    "route {name:?} has other TLS settings on this port; make them the same, or use another port"
+                )
+            } else {
+                continue;
+            };
+            let key = if side == Side::Senders { &keys.from.listen } else { &keys.to.listen };
+            return Err(Mistake(span(key).unwrap_or_default(), problem));
+        }
+        Ok(())
+    }
 }
 
-pub(crate) fn check_route(listen: &Uri, target: &Uri) -> Result<(), String> {
+pub(crate) fn check_route(listen: &Uri, target: Option<&Uri>) -> Result<(), String> {
     if listen.query().is_some() {
         Err("a URL to listen on cannot have a query; remove it".into())
-    } else if is_same_endpoint(listen, target) {
+    } else if target.is_some_and(|target| is_same_endpoint(listen, target)) {
         Err("the route would send its messages to itself; give the target another URL".into())
     } else {
         Ok(())
@@ -220,6 +303,16 @@ pub(crate) fn host_and_port(uri: &Uri) -> (&str, u16) {
         uri.host().unwrap_or_default().trim_matches(['[', ']']),
         uri.port_u16().unwrap_or(if is_secure(uri) { 443 } else { 80 }),
     )
+}
+
+/// Where to listen for `uri`.
+pub(crate) fn socket_of(uri: &Uri) -> Result<SocketAddr> {
+    let found = host_and_port(uri)
+        .to_socket_addrs()
+        .map_err(Failure::because(format!("cannot listen on {uri}")))?;
+    found
+        .min_by_key(SocketAddr::is_ipv6)
+        .ok_or_else(|| Failure::Failed(format!("{uri} has no address")))
 }
 
 /// The path by which a request finds its route.

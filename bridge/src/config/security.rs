@@ -6,9 +6,10 @@ use std::path::Path;
 use soapbridge_federation::Credentials;
 use soapbridge_soap::encoding::decode_text;
 
-use super::RouteConfig;
-use super::file::{self, Key, Required, required, value};
+use super::file::{self, Key, Required, required, span, value};
 use super::source::{Mistake, Source};
+use super::value::Url;
+use super::{Intake, Listener, Outlet, RouteConfig};
 use crate::net::is_secure;
 use crate::net::tls::{Certificates, Own, Tls, read_certificates};
 
@@ -49,32 +50,38 @@ pub(super) fn apply(
     config: &mut RouteConfig,
 ) -> Result<(), Mistake> {
     let (from, to) = (&keys.from, &keys.to);
-    let at_listen = |problem: String| Mistake(from.listen.span(), problem);
-    config.listener_tls = from
-        .tls
-        .as_ref()
-        .map(|keys| tls(source, &keys.cert, &keys.key, &keys.client_ca))
-        .transpose()?;
-    match (&config.listener_tls, is_secure(&config.listen)) {
-        (Some(tls), true) => drop(tls.to_server().map_err(at_listen)?),
-        (None, true) => {
-            return Err(at_listen(
-                "https needs a certificate; add `tls = { cert = \"...\", key = \"...\" }`".into(),
-            ));
-        }
-        (Some(_), false) => {
-            return Err(at_listen("`tls` is set, so this must be an https URL".into()));
-        }
-        (None, false) => {}
+    if let Intake::Listener(listener) = &mut config.intake {
+        let own = from
+            .tls
+            .as_ref()
+            .map(|keys| tls(source, &keys.cert, &keys.key, &keys.client_ca))
+            .transpose()?;
+        // A source that the listener would let in is also trusted when it is dialled, and shown the same certificate.
+        let has_secure_source = config.from.source().is_some_and(|source| is_secure(source.url()));
+        config.dialing_back.tls = own.clone().filter(|_| has_secure_source).unwrap_or_default();
+        secure(listener, own, has_secure_source, &from.listen)?;
     }
-    if let Some(keys) = &to.tls {
+    if let Outlet::Subscribers { listener, .. } = &mut config.outlet {
+        let own = to
+            .tls
+            .as_ref()
+            .map(|keys| tls(source, &keys.cert, &keys.key, &keys.client_ca))
+            .transpose()?;
+        secure(listener, own, to.tls.as_ref().is_some_and(|keys| keys.ca.is_some()), &to.listen)?;
+        if let Some(keys) = to.tls.as_ref().filter(|keys| keys.ca.is_some()) {
+            config.dialing_back.tls = tls(source, &keys.cert, &keys.key, &keys.ca)?;
+        }
+    } else if let Some(keys) = &to.tls {
         if !is_secure(config.to.url()) {
-            return Err(Mistake(
-                to.url.span(),
-                "`tls` is set, so this must be an https URL".into(),
-            ));
+            return Err(Mistake(span(&to.url).unwrap_or_default(), NOT_HTTPS.into()));
         }
         config.dialing.tls = tls(source, &keys.cert, &keys.key, &keys.ca)?;
+    }
+    if let Some((auth, event_source)) = from.source_auth.as_ref().zip(config.from.source().cloned())
+    {
+        let user = user(source, &auth.user, &auth.password_file, &auth.password_env)?;
+        config.from =
+            config.from.clone().subscribe(event_source.auth(required(&auth.scheme), user));
     }
 
     let read_user =
@@ -103,6 +110,41 @@ pub(super) fn apply(
             Ok(())
         }
     }
+}
+
+/// Gives `listener`, whose URL is at `key`, its `tls`. That may also be there only `for_dialing`.
+fn secure(
+    listener: &mut Listener,
+    tls: Option<Tls>,
+    for_dialing: bool,
+    key: &Key<Url>,
+) -> Result<(), Mistake> {
+    let outcome = match (&tls, is_secure(&listener.url)) {
+        (Some(tls), true) => tls.to_server().map(drop),
+        (None, true) => {
+            Err("https needs a certificate; add `tls = { cert = \"...\", key = \"...\" }`".into())
+        }
+        (Some(_), false) if !for_dialing => Err(NOT_HTTPS.into()),
+        (_, false) => return Ok(()),
+    };
+    listener.tls = tls;
+    outcome.map_err(|problem| Mistake(span(key).unwrap_or_default(), problem))
+}
+
+/// The mesh's key, which may be text or random bytes.
+pub(super) fn key(
+    source: &Source,
+    file: &Key<String>,
+    env: &Key<String>,
+) -> Result<Option<Secret>, Mistake> {
+    let bytes =
+        value(file).filter(|_| env.is_none()).and_then(|path| read(&source.resolve(&path)).ok());
+    let key = match bytes.map(|bytes| decode_text(bytes.clone().into(), None).map_err(|_| bytes)) {
+        Some(Ok(text)) if !text.trim().is_empty() => Some(Secret(text.replace("\r\n", "\n"))),
+        Some(Err(bytes)) => Some(Secret(bytes.iter().map(|byte| format!("{byte:02x}")).collect())),
+        _ => secret(source, file, env)?,
+    };
+    Ok(key.map(|key| Secret(key.0.trim().to_owned())))
 }
 
 pub(super) fn secret(
@@ -164,6 +206,8 @@ pub(crate) fn own(cert: &Path, key: Option<&Path>) -> Result<Own, String> {
         .map_err(|problem| format!("{}: {problem}", key.display()))
 }
 
-fn read(path: &Path) -> Result<Vec<u8>, String> {
+pub(super) fn read(path: &Path) -> Result<Vec<u8>, String> {
     std::fs::read(path).map_err(|error| format!("cannot read {}: {error}", path.display()))
 }
+
+const NOT_HTTPS: &str = "`tls` is set, so this must be an https URL";

@@ -8,12 +8,14 @@ use http::Uri;
 use serde::de::{self, Deserialize, Deserializer, Visitor};
 use soapbridge_common::xsd;
 use soapbridge_federation::{
-    Acknowledge, AddressingVersion, Assurance, AuthScheme, IncompleteSequenceBehavior, Protocol,
-    Replies, ReplyPattern, SoapVersion, WsrmVersion,
+    Acknowledge, AddressingVersion, Assurance, AuthScheme, EventingDialect,
+    IncompleteSequenceBehavior, Protocol, Replies, ReplyPattern, SoapVersion, WsrmVersion,
 };
-
+use soapbridge_gossip::{Mode, Reducer};
+use soapbridge_soap::QName;
 use tracing::Level;
 
+use super::Kind;
 use crate::logging::LogFormat;
 
 /// Something that can be read from text. The error says what to write instead.
@@ -54,6 +56,26 @@ words! {
         "wsrm" | "wsreliablemessaging" => Protocol::Wsrm,
         "wsreliability" => Protocol::WsReliability,
     ];
+    Kind: [
+        "soap" => Kind::Soap,
+        "wsrm" | "wsreliablemessaging" => Kind::Wsrm,
+        "wsreliability" => Kind::WsReliability,
+        "eventing" | "wseventing" => Kind::Eventing,
+        "gossip" | "wsgossip" => Kind::Gossip,
+    ];
+    EventingDialect: [
+        "dpws" | "sdc" => EventingDialect::Dpws,
+        "2011/03" | "w3c" => EventingDialect::W3c,
+        "2004/08" => EventingDialect::Submission,
+    ];
+    Mode: [
+        "tree" => Mode::Tree,
+        "eager-push" => Mode::EagerPush,
+        "lazy-push" => Mode::LazyPush,
+        "eager-pull" => Mode::EagerPull,
+        "lazy-pull" => Mode::LazyPull,
+    ];
+    Reducer: ["min" => Reducer::Min, "max" => Reducer::Max, "sum" => Reducer::Sum, "count" => Reducer::Count];
     SoapVersion: ["1.1" => SoapVersion::Soap11, "1.2" => SoapVersion::Soap12];
     WsrmVersion: ["1.1" | "1.2" => WsrmVersion::V1_1, "1.0" | "2005/02" => WsrmVersion::V1_0];
     AddressingVersion: ["2005/08" | "1.0" => AddressingVersion::V2005, "2004/08" => AddressingVersion::V2004];
@@ -118,6 +140,41 @@ impl Value for Option<Duration> {
             true => Ok(None),
             false => Duration::parse(text).map(Some).map_err(|error| error + ", or \"never\""),
         }
+    }
+}
+
+/// A time that may be zero.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Lifetime(pub(crate) Duration);
+
+impl Value for Lifetime {
+    fn parse(text: &str) -> Result<Self, String> {
+        let is_zero = text.contains('0') && !text.contains(|c| matches!(c, '1'..='9'));
+        if is_zero { Ok(Self(Duration::ZERO)) } else { Duration::parse(text).map(Self) }
+    }
+}
+
+/// A small count, from 1.
+impl Value for u8 {
+    fn parse(text: &str) -> Result<Self, String> {
+        let count = u64::parse(text).ok().and_then(|count| count.try_into().ok());
+        count.ok_or_else(|| format!("{text:?} will not do; give a whole number from 1 to 255"))
+    }
+}
+
+/// `{namespace}name`, or a name in no namespace.
+impl Value for QName {
+    fn parse(text: &str) -> Result<Self, String> {
+        let (namespace, name) = text
+            .trim()
+            .strip_prefix('{')
+            .and_then(|rest| rest.split_once('}'))
+            .unwrap_or(("", text.trim()));
+        let is_name = name.starts_with(|c: char| c.is_alphabetic() || c == '_')
+            && name.chars().all(|c| c.is_alphanumeric() || "-_.".contains(c));
+        is_name.then(|| Self::new(namespace, name)).ok_or_else(|| {
+            format!("{text:?} is not a type; write it like \"{{urn:example}}Sensor\"")
+        })
     }
 }
 
@@ -191,6 +248,20 @@ impl Value for SocketAddr {
         addresses.ok_or_else(|| {
             format!("{text:?} is not an address with a port, such as \"127.0.0.1:9090\"")
         })
+    }
+}
+
+impl Value for Vec<SocketAddr> {
+    fn parse(text: &str) -> Result<Self, String> {
+        Ok(vec![SocketAddr::parse(text)?])
+    }
+
+    fn from_list(list: Vec<String>) -> Result<Self, String> {
+        let addresses =
+            list.iter().map(|text| SocketAddr::parse(text)).collect::<Result<Self, _>>()?;
+        Some(addresses)
+            .filter(|all| !all.is_empty())
+            .ok_or_else(|| "give at least one address".into())
     }
 }
 

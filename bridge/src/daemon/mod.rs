@@ -11,12 +11,15 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
 use self::ports::Ports;
+pub(crate) use self::ports::fault_reply;
 pub(crate) use self::running::Running;
 use crate::admin::{Admin, View};
 use crate::backing::Backing;
 use crate::config::Config;
+use crate::discovery::Discovery;
 use crate::failure::{Failure, Result};
 use crate::logging;
+use crate::mesh::Mesh;
 
 pub(crate) async fn run(mut config: Config) -> Result<()> {
     logging::start(config.log_format, config.log_level);
@@ -28,7 +31,10 @@ pub(crate) async fn run(mut config: Config) -> Result<()> {
     let mut hang_up = listen_for(SignalKind::hangup())?;
     allow_many_connections();
 
-    let view = Arc::new(View::new(Backing::open(&config.store)?, Vec::new()));
+    let mut view = View::new(Backing::open(&config.store)?, Vec::new());
+    view.discovery = config.discovery.as_ref().map(Discovery::serve).transpose()?;
+    view.mesh = Mesh::start(&config, view.backing.store(), view.discovery.clone())?;
+    let view = Arc::new(view);
     let (mut ports, admin) = (Ports::default(), Admin::bind(&config)?);
     if let Backing::Cluster(cluster) = &view.backing {
         cluster.start().await?;
@@ -61,7 +67,11 @@ pub(crate) async fn run(mut config: Config) -> Result<()> {
         _ = drain(config.drain) => {}
         () = stop_signal() => drop(drain(Duration::ZERO).await),
     }
-    tokio::join!(ports.stop(), admin.stop());
+    let leave = async {
+        join_all(view.discovery.iter().map(|discovery| discovery.leave())).await;
+        join_all(view.mesh.iter().map(|mesh| mesh.leave())).await;
+    };
+    tokio::join!(ports.stop(), admin.stop(), leave);
     view.backing.close().await?;
     tracing::info!("stopped; whatever was not delivered waits in {}", config.store);
     Ok(())
@@ -86,6 +96,14 @@ async fn reload(old: &Config, view: &View, ports: &mut Ports) -> Result<Config> 
             "[store], [cluster] and admin.listen change only with a restart".into(),
         ));
     }
+    let fixed = |config: &Config| {
+        (config.mesh.as_ref().map(|mesh| mesh.wire.clone()), config.discovery.clone())
+    };
+    if fixed(&new) != fixed(old) {
+        return Err(Failure::Usage(
+            "[discovery], and the mesh's addresses and key, change only with a restart".into(),
+        ));
+    }
     if (new.log_format, new.log_level) != (old.log_format, old.log_level) {
         tracing::warn!("[log] changes only with a restart");
     }
@@ -94,9 +112,12 @@ async fn reload(old: &Config, view: &View, ports: &mut Ports) -> Result<Config> 
 
 /// Makes the routes that run those of `config`. All that can fail comes before the first change.
 async fn apply(config: &Config, view: &View, ports: &mut Ports) -> Result<()> {
-    let mut plan = ports.plan(config)?;
-    let prepare = |(route, address)| Running::prepare(route, address, config.store.folder());
-    let wanted = try_join_all(config.routes.iter().zip(plan.take_addresses()).map(prepare)).await?;
+    let mut configs = config.routes.clone();
+    let plan = ports.plan(&mut configs)?;
+    let wanted =
+        try_join_all(configs.iter().map(|route| Running::prepare(route, config.store.folder())))
+            .await?;
+    view.mesh.iter().try_for_each(|mesh| mesh.prepare(config))?;
 
     let old = view.routes();
     let twin = |route: &Running| old.iter().find(|other| other.is_like(route));
@@ -106,10 +127,15 @@ async fn apply(config: &Config, view: &View, ports: &mut Ports) -> Result<()> {
     for route in wanted {
         routes.push(match twin(&route) {
             Some(running) => running.clone(),
-            None => route.start(view.backing.clone()).await,
+            None => {
+                let shadow = view.mesh.as_ref().and_then(|mesh| mesh.gossip.shadow(&route.config));
+                route.start(view.backing.clone(), shadow).await
+            }
         });
     }
     ports.apply(plan, config, &routes);
+    view.mesh.iter().for_each(|mesh| mesh.apply(config, &routes));
+    view.discovery.iter().for_each(|discovery| discovery.announce(&configs, view.mesh.as_deref()));
     view.set_routes(routes);
     for stranded in view.stranded_if_known()? {
         tracing::error!("{}", crate::admin::report::stranded_warning(&stranded));

@@ -1,11 +1,11 @@
 //! The ports that routes listen on, and the paths that tell routes apart.
 
 use std::collections::{BTreeMap, HashMap};
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::SocketAddr;
 use std::sync::{Arc, PoisonError, RwLock};
 
 use futures_util::future::join_all;
-use http::{Request, StatusCode, Uri};
+use http::{Request, StatusCode};
 use hyper::body::Incoming;
 use rustls::ServerConfig;
 use soapbridge_soap::xml::Excerpt;
@@ -13,7 +13,7 @@ use soapbridge_soap::{Code, Fault, Version, Writer};
 use tokio::net::TcpListener;
 
 use super::Running;
-use crate::config::{Config, host_and_port, route_path};
+use crate::config::{Config, Listener, RouteConfig, Side, route_path, socket_of};
 use crate::failure::{Failure, Result};
 use crate::net::tls::Tls;
 use crate::net::{self, Door, Reply, Server};
@@ -30,64 +30,51 @@ struct Port {
 }
 
 type ListenerTls = (Tls, Arc<ServerConfig>);
-type Paths = RwLock<HashMap<String, Arc<Running>>>;
+type Paths = RwLock<HashMap<String, (Arc<Running>, Side)>>;
 
 /// The ports for a configuration, with the new ones open but not yet served.
 pub(super) struct Plan {
-    /// For each route.
+    /// For each listener of each route.
     sockets: Vec<(SocketAddr, Option<ListenerTls>)>,
-    addresses: Vec<Uri>,
     new: BTreeMap<SocketAddr, (TcpListener, SocketAddr)>,
 }
 
-impl Plan {
-    /// Each route's URL, with the port that it got.
-    pub(super) fn take_addresses(&mut self) -> Vec<Uri> {
-        std::mem::take(&mut self.addresses)
-    }
-}
-
 impl Ports {
-    pub(super) fn plan(&self, config: &Config) -> Result<Plan> {
-        let mut plan = Plan { sockets: Vec::new(), addresses: Vec::new(), new: BTreeMap::new() };
-        for route in &config.routes {
-            let listen = &route.listen;
-            let found = host_and_port(listen)
-                .to_socket_addrs()
-                .map_err(Failure::because(format!("cannot listen on {listen}")))?;
-            let socket = found
-                .min_by_key(SocketAddr::is_ipv6)
-                .ok_or_else(|| Failure::Failed(format!("{listen} has no address")))?;
+    /// Opens the ports that `routes` need, and puts those that the system chose into their URLs.
+    pub(super) fn plan(&self, routes: &mut [RouteConfig]) -> Result<Plan> {
+        let mut plan = Plan { sockets: Vec::new(), new: BTreeMap::new() };
+        for Listener { url, tls } in routes.iter_mut().flat_map(RouteConfig::listeners_mut) {
+            let socket = socket_of(url)?;
             let bound = match (self.0.get(&socket), plan.new.get(&socket)) {
                 (Some(Port { bound, .. }), _) | (_, Some((_, bound))) => *bound,
                 (None, None) => plan.new.entry(socket).or_insert(net::bind(socket)?).1,
             };
-            let with_port = listen.to_string().replacen(":0/", &format!(":{}/", bound.port()), 1);
-            plan.addresses.push(
-                with_port
-                    .parse()
-                    .ok()
-                    .filter(|_| socket.port() == 0)
-                    .unwrap_or_else(|| listen.clone()),
-            );
-            let tls = route
-                .listener_tls
-                .as_ref()
-                .map(|tls| tls.to_server().map(|config| (tls.clone(), config)))
-                .transpose()
-                .map_err(Failure::Usage)?;
-            plan.sockets.push((socket, tls));
+            let with_port = url.to_string().replacen(":0/", &format!(":{}/", bound.port()), 1);
+            *url = with_port
+                .parse()
+                .ok()
+                .filter(|_| socket.port() == 0)
+                .unwrap_or_else(|| url.clone());
+            let tls = tls.as_ref().map(|tls| tls.to_server().map(|config| (tls.clone(), config)));
+            plan.sockets.push((socket, tls.transpose().map_err(Failure::Usage)?));
         }
         Ok(plan)
     }
 
-    /// Serves `routes`, which are in the order of the plan's configuration, and nothing else.
+    /// Serves `routes`, which are in the order of the plan's, and nothing else.
     pub(super) fn apply(&mut self, mut plan: Plan, config: &Config, routes: &[Arc<Running>]) {
         let mut old = std::mem::take(&mut self.0);
+        let sites = routes.iter().flat_map(|route| {
+            route.config.listeners().map(|(side, listener)| {
+                (route_path(&listener.url).to_owned(), (route.clone(), side))
+            })
+        });
+        let sites = Vec::from_iter(plan.sockets.iter().map(|(socket, _)| socket).zip(sites));
         for (socket, tls) in &plan.sockets {
-            let here = plan.sockets.iter().zip(routes).filter(|((other, _), _)| other == socket);
-            let paths = here
-                .map(|(_, route)| (route_path(&route.address).to_owned(), route.clone()))
+            let paths = sites
+                .iter()
+                .filter(|(other, _)| *other == socket)
+                .map(|(_, site)| site.clone())
                 .collect();
             if let Some(port) = old.remove(socket) {
                 port.door.set(config.caps, tls.clone());
@@ -117,7 +104,7 @@ async fn dispatch(paths: Arc<Paths>, request: Request<Incoming>) -> Option<Reply
         .get(route_path(request.uri()))
         .cloned();
     match route {
-        Some(route) => route.answer(request).await,
+        Some((route, side)) => route.answer(side, request).await,
         None => {
             let fault = Fault::new(
                 Code::Sender,
@@ -128,7 +115,7 @@ async fn dispatch(paths: Arc<Paths>, request: Request<Incoming>) -> Option<Reply
     }
 }
 
-pub(super) fn fault_reply(request: &Request<Incoming>, fault: &Fault) -> Reply {
+pub(crate) fn fault_reply<B>(request: &Request<B>, fault: &Fault) -> Reply {
     let version = Version::guess(request.headers());
     Writer::owning(fault.to_content(version))
         .finish()

@@ -4,9 +4,11 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
-use http::{Method, Request, Uri};
+use bytes::Bytes;
+use http::{Method, Request, Response};
+use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
-use soapbridge_federation::{FederationLayer, Reliable};
+use soapbridge_federation::{FederationLayer, ForSubscriptions, Reliable};
 use soapbridge_soap::Fault;
 use tokio_util::sync::CancellationToken;
 use tower::{Layer, ServiceExt};
@@ -15,25 +17,27 @@ use super::ports::fault_reply;
 use crate::admin::shards::Shard;
 use crate::backing::Backing;
 use crate::cluster::SharedRoute;
-use crate::config::RouteConfig;
+use crate::config::{RouteConfig, Side};
 use crate::failure::{Failure, Result};
 use crate::lock;
-use crate::net::{self, Reply};
+use crate::mesh::gossip::Shadow;
+use crate::net::Reply;
 use crate::wsdl::{self, Problem, Publisher};
 
 #[derive(Debug)]
 pub(crate) struct Running {
-    /// As the file has it.
+    /// As the file has it, but with the ports that it got.
     pub(crate) config: RouteConfig,
     /// With what its WSDL adds, if that could be had.
     complete: Option<RouteConfig>,
-    pub(crate) address: Uri,
     /// The store's, if it has one.
     folder: Option<PathBuf>,
     service: OnceLock<Service>,
     /// Why it has no service yet.
     trouble: Mutex<Option<String>>,
     publisher: Publisher,
+    /// Its target, if that is gossip.
+    shadow: Option<Shadow>,
     stopped: CancellationToken,
 }
 
@@ -49,7 +53,7 @@ impl Running {
         Self {
             config: config.clone(),
             complete: None,
-            address: config.listen.clone(),
+            shadow: None,
             folder: folder.map(Into::into),
             service: OnceLock::new(),
             trouble: Mutex::new(None),
@@ -59,15 +63,11 @@ impl Running {
     }
 
     /// Checks the route against its target's WSDL, without touching the store.
-    pub(super) async fn prepare(
-        config: &RouteConfig,
-        address: Uri,
-        folder: Option<&Path>,
-    ) -> Result<Self> {
-        let mut route = Self { address, ..Self::idle(config, folder) };
+    pub(super) async fn prepare(config: &RouteConfig, folder: Option<&Path>) -> Result<Self> {
+        let mut route = Self::idle(config, folder);
         match wsdl::complete(config, folder).await {
             Ok(complete) => {
-                complete.at(route.address.clone()).check()?;
+                complete.whole().check()?;
                 route.complete = Some(complete);
             }
             Err(Problem::Unreachable(problem)) => route.note(problem),
@@ -79,7 +79,9 @@ impl Running {
     /// Whether replacing it with `other` would change nothing. A listener's TLS is the port's affair.
     pub(super) fn is_like(&self, other: &Self) -> bool {
         let plain = |route: &Self| {
-            route.complete.clone().map(|config| RouteConfig { listener_tls: None, ..config })
+            let mut config = route.complete.clone()?;
+            config.listeners_mut().for_each(|listener| listener.tls = None);
+            Some(config)
         };
         self.service.get().or(other.service.get()).is_some()
             && plain(self).is_some()
@@ -87,8 +89,8 @@ impl Running {
     }
 
     /// Starts it. If it cannot start yet, it keeps trying, and refuses messages meanwhile.
-    pub(super) async fn start(self, backing: Backing) -> Arc<Self> {
-        let route = Arc::new(self);
+    pub(super) async fn start(self, backing: Backing, shadow: Option<Shadow>) -> Arc<Self> {
+        let route = Arc::new(Self { shadow, ..self });
         if let Some(complete) = &route.complete
             && route.open(complete, &backing).await
         {
@@ -112,10 +114,16 @@ impl Running {
 
     async fn open(&self, complete: &RouteConfig, backing: &Backing) -> bool {
         // Callbacks go to senders, who have no claim to the target's proxy or client certificate.
-        let (callbacks, target) = (net::client(), complete.dialing.client());
-        let start =
-            move |layer: FederationLayer| layer.callbacks(callbacks.clone()).layer(target.clone());
-        let (route, mut backlog) = (complete.at(self.address.clone()), None);
+        let (callbacks, target) = (complete.dialing_back.client(), complete.dialing.client());
+        let shadow = self.shadow.clone();
+        let start = move |layer: FederationLayer| {
+            let layer = layer.callbacks(callbacks.clone());
+            shadow.clone().map_or_else(
+                || layer.layer(target.clone()),
+                |shadow| layer.layer(shadow.into_service()),
+            )
+        };
+        let (route, mut backlog) = (complete.whole(), None);
         let service = match backing {
             Backing::Cluster(cluster) => {
                 Service::Shared(SharedRoute::open(cluster, route, move |layer| {
@@ -133,13 +141,11 @@ impl Running {
         if let Service::Whole(service) = self.service.get_or_init(|| service) {
             backlog = service.handle().status().await.map(|status| status.backlog).ok();
         }
-        let (from, to, target) =
-            (complete.from.protocol(), complete.to.protocol(), complete.to.url());
+        let [(from, listen), (to, target)] = complete.ends();
         tracing::info!(
             route = complete.name(),
             backlog,
-            "listening for {from} on {}, sending {to} to {target}",
-            self.address
+            "listening for {from} on {listen}, sending {to} to {target}"
         );
         true
     }
@@ -192,8 +198,24 @@ impl Running {
         self.stop(Duration::from_secs(2)).await;
     }
 
-    pub(super) async fn answer(&self, request: Request<Incoming>) -> Option<Reply> {
-        if request.method() == Method::GET && request.uri().query().is_some() {
+    /// Takes a message from the mesh; `None` if the route has not started.
+    pub(crate) async fn take(&self, request: Request<Bytes>) -> Option<Response<Bytes>> {
+        let Service::Whole(service) = self.service.get()? else { return None };
+        let (head, body) = service.clone().oneshot(request.map(Full::new)).await.ok()?.into_parts();
+        Some(Response::from_parts(head, body.collect().await.ok()?.to_bytes()))
+    }
+
+    pub(super) async fn answer(&self, side: Side, mut request: Request<Incoming>) -> Option<Reply> {
+        if side == Side::Subscribers {
+            request.extensions_mut().insert(ForSubscriptions::default());
+        } else if request.method() == Method::GET
+            && let Some(query) = request.uri().query()
+        {
+            if let Some(shadow) =
+                self.shadow.as_ref().filter(|_| query.eq_ignore_ascii_case("policy"))
+            {
+                return Some(shadow.policy());
+            }
             return Some(
                 Box::pin(self.publisher.answer(&self.config, &request.into_parts().0)).await,
             );

@@ -169,20 +169,19 @@ impl Agent {
         now: Timestamp,
     ) -> Result<Option<Message>, Fault> {
         self.learn(from, message, now);
-        let mut all = self.own.iter().chain(self.found().map(|found| &found.service));
+        let all = || self.own.iter().chain(self.found().map(|found| &found.service));
         let body = match &message.body {
             Body::Probe(probe) => {
                 probe.matches(&Service::default()).ok_or_else(|| message.version.unknown_rule())?;
                 Body::ProbeMatches(
-                    all.filter(|service| probe.matches(service) == Some(true)).cloned().collect(),
+                    all().filter(|service| probe.matches(service) == Some(true)).cloned().collect(),
                 )
             }
             Body::Resolve(id) => {
-                Body::ResolveMatches(all.find(|service| service.id == *id).cloned())
+                Body::ResolveMatches(all().find(|service| service.id == *id).cloned())
             }
             _ => return Ok(None),
         };
-        drop(all);
         Ok(Some(Message { sequence: None, ..self.answer(message, body) }))
     }
 

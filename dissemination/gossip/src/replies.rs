@@ -130,7 +130,8 @@ impl Replies {
         )
     }
 
-    pub(crate) fn merge(&mut self, other: Self) {
+    /// Adds those of others.
+    pub fn merge(&mut self, other: Self) {
         let size: usize = self.bodies.iter().chain(&other.bodies).map(String::len).sum();
         if size > MOST_BYTES {
             self.is_partial = true;

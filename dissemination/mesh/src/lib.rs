@@ -38,6 +38,11 @@ pub trait Machine {
 
     /// The next packet to send.
     fn poll_send(&mut self) -> Option<(SocketAddr, Self::Packet)>;
+
+    /// Whether even small packets to `peer` have to go by TCP.
+    fn needs_tcp(&self, _peer: SocketAddr) -> bool {
+        false
+    }
 }
 
 /// A number that every member derives from `name` alike.

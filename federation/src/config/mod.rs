@@ -100,6 +100,11 @@ impl Route {
         &self.name
     }
 
+    /// The bounds on one of its messages.
+    pub fn message_limits(&self) -> soapbridge_soap::Limits {
+        self.limits.message
+    }
+
     /// Checks that the settings fit together, as opening a layer does.
     pub fn check(&self) -> Result<(), Error> {
         let is_allowed = |c: char| c.is_alphanumeric() || "-_.".contains(c);

@@ -1,23 +1,42 @@
 //! From the keys of a `[[route]]` to a route.
 
+mod from;
+mod to;
+
 use std::ops::Range;
 
-use soapbridge_federation::Protocol::{Soap, WsReliability, Wsrm};
-use soapbridge_federation::{Inbound, Limits, Outbound, Protocol, ReplyPattern, Route};
+use soapbridge_federation::{EventSource, Inbound, Limits, Outbound, ReplyPattern, Route};
 
-use super::file::{self, Key, required, value};
+use super::file::{self, Key, Required, required, value};
+use super::mesh::MeshConfig;
 use super::source::{Mistake, Source};
 use super::value::{Url, Value};
-use super::{Given, RouteConfig, check_route, is_wildcard};
+use super::{Given, Kind, RouteConfig, check_route, is_wildcard};
 
 pub(super) fn build(
     source: &Source,
     keys: &file::Route,
     defaults: &file::Limits,
+    mesh: Option<&MeshConfig>,
 ) -> Result<RouteConfig, Mistake> {
-    let (listen, url) = (required(&keys.from.listen).0, required(&keys.to.url).0);
-    check_route(&listen, &url).map_err(|problem| Mistake(keys.from.listen.span(), problem))?;
+    from::check_keys(&keys.from)?;
+    to::check_keys(&keys.to)?;
+    if let Some(protocol) = [&keys.from.protocol, &keys.to.protocol]
+        .into_iter()
+        .find(|key| required(key) == Kind::Gossip && mesh.is_none())
+    {
+        return Err(Mistake(
+            protocol.span(),
+            "gossip needs a [mesh] table with `listen`; add one".into(),
+        ));
+    }
+    for (listen, target) in [(&keys.from.listen, value(&keys.to.url)), (&keys.to.listen, None)] {
+        let Some(listen) = listen else { continue };
+        check_route(&required(listen).0, target.as_ref().map(|url| &url.0))
+            .map_err(|problem| Mistake(listen.span(), problem))?;
+    }
     if let Some(pattern) = &keys.to.reply_pattern
+        && let Some(Url(listen)) = value(&keys.from.listen)
         && required(pattern) == ReplyPattern::Callback
         && keys.to.callback.is_none()
         && is_wildcard(&listen)
@@ -45,7 +64,9 @@ pub(super) fn build(
         );
         return Err(Mistake(hosts.span(), problem));
     }
-    let mut config = RouteConfig::new(route, inbound(&keys.from)?, outbound(&keys.to)?, listen);
+    let ((from, intake), (to, outlet)) = (from::build(&keys.from)?, to::build(keys, mesh)?);
+    let mut config = RouteConfig { outlet, ..RouteConfig::new(route, from, to, intake) };
+    config.whole().check().map_err(|error| Mistake(keys.name.span(), error.to_string()))?;
 
     config.wsdl = value(&keys.to.wsdl).map(|location| match Url::parse(&location) {
         Ok(_) => location,
@@ -69,70 +90,9 @@ fn is_host(text: &str) -> bool {
         || !text.contains([':', '/', '*', ' '])
 }
 
-fn inbound(keys: &file::From) -> Result<Inbound, Mistake> {
-    let protocol = required(&keys.protocol);
-    let for_wsrm = [
-        span(&keys.assurance),
-        span(&keys.ordered),
-        span(&keys.incomplete),
-        span(&keys.wcf_faults),
-        span(&keys.nack),
-    ];
-    only_for(protocol, &[Wsrm], &for_wsrm)?;
-    only_for(protocol, &[Wsrm, WsReliability], &[span(&keys.inactivity), span(&keys.extensions)])?;
-    only_for(protocol, &[WsReliability], &[span(&keys.pool_lone_messages)])?;
-    Ok(Inbound::new(protocol)
-        .set(&keys.assurance, Inbound::assurance)
-        .set(&keys.ordered, Inbound::ordered)
-        .set(&keys.incomplete, Inbound::incomplete)
-        .set(&keys.inactivity, Inbound::inactivity)
-        .set(&keys.remember, Inbound::remember)
-        .set(&keys.wait, Inbound::wait)
-        .set(&keys.pool_lone_messages, Inbound::pool_lone_messages)
-        .set(&keys.wcf_faults, Inbound::wcf_faults)
-        .set(&keys.extensions, Inbound::extensions)
-        .set(&keys.nack, Inbound::nack))
-}
-
-fn outbound(keys: &file::To) -> Result<Outbound, Mistake> {
-    let protocol = required(&keys.protocol);
-    only_for(protocol, &[Wsrm], &[span(&keys.version), span(&keys.offer), span(&keys.keep_alive)])?;
-    only_for(protocol, &[Soap, WsReliability], &[span(&keys.ordered)])?;
-    only_for(
-        protocol,
-        &[Soap, WsReliability],
-        &[span(&keys.addressing).filter(|_| value(&keys.addressing) == Some(None))],
-    )?;
-    let for_reliable = [
-        span(&keys.reply_pattern),
-        span(&keys.callback),
-        span(&keys.assurance),
-        span(&keys.idle),
-        span(&keys.sequence_length),
-        span(&keys.extensions),
-    ];
-    only_for(protocol, &[Wsrm, WsReliability], &for_reliable)?;
-    Ok(Outbound::new(protocol, required(&keys.url).0)
-        .set(&keys.soap, Outbound::soap_version)
-        .set(&keys.version, Outbound::version)
-        .set(&keys.addressing, Outbound::addressing)
-        .set(&keys.reply_pattern, Outbound::reply_pattern)
-        .set(&keys.callback, |to, url| to.callback(url.0))
-        .set(&keys.offer, Outbound::offer)
-        .set(&keys.assurance, Outbound::assurance)
-        .set(&keys.ordered, Outbound::ordered)
-        .set(&keys.window, |to, count| to.window(saturate(count)))
-        .set(&keys.connections, |to, count| to.connections(saturate(count)))
-        .set(&keys.resend_interval, Outbound::resend_interval)
-        .set(&keys.max_resend_interval, Outbound::max_resend_interval)
-        .set(&keys.timeout, Outbound::timeout)
-        .set(&keys.reply_wait, Outbound::reply_wait)
-        .set(&keys.keep_alive, Outbound::keep_alive)
-        .set(&keys.idle, Outbound::idle)
-        .set(&keys.max_attempts, |to, count| to.max_attempts(count.try_into().unwrap_or(u32::MAX)))
-        .set(&keys.sequence_length, Outbound::sequence_length)
-        .set(&keys.extensions, Outbound::extensions)
-        .set(&keys.timestamp, Outbound::timestamp))
+/// The value of a key that `protocol` cannot do without.
+fn needed<T: Clone>(key: &Key<T>, name: &str, protocol: &Required<Kind>) -> Result<T, Mistake> {
+    value(key).ok_or_else(|| Mistake(protocol.span(), format!("`{name}` is missing here; add it")))
 }
 
 fn limits(keys: &file::Limits, mut limits: Limits) -> Result<Limits, Mistake> {
@@ -165,8 +125,8 @@ fn limits(keys: &file::Limits, mut limits: Limits) -> Result<Limits, Mistake> {
 
 /// Refuses keys that would have no effect with `protocol`.
 fn only_for(
-    protocol: Protocol,
-    protocols: &[Protocol],
+    protocol: Kind,
+    protocols: &[Kind],
     keys: &[Option<Range<usize>>],
 ) -> Result<(), Mistake> {
     match keys.iter().flatten().next().filter(|_| !protocols.contains(&protocol)) {
@@ -181,10 +141,6 @@ fn only_for(
             Err(Mistake(span.clone(), problem))
         }
     }
-}
-
-fn span<T>(key: &Key<T>) -> Option<Range<usize>> {
-    key.as_ref().map(toml::Spanned::span)
 }
 
 pub(super) fn saturate(count: u64) -> usize {
@@ -202,6 +158,7 @@ trait Set: Sized {
 }
 
 impl Set for Route {}
+impl Set for EventSource {}
 impl Set for Inbound {}
 impl Set for Outbound {}
 

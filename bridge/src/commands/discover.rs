@@ -1,0 +1,124 @@
+//! `soapbridge discover`.
+
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use clap::Args;
+use futures_util::future::join_all;
+use serde::Serialize;
+use soapbridge_discovery::{Body, Probe, Service};
+use soapbridge_soap::QName;
+use soapbridge_soap::xml::Excerpt;
+use tokio::time::sleep;
+
+use super::{print, print_json};
+use crate::config::mesh::DiscoveryConfig;
+use crate::config::value::{Url, Value};
+use crate::discovery::Discovery;
+use crate::failure::{Failure, Result};
+use crate::lock;
+
+#[derive(Debug, Args)]
+pub(crate) struct Arguments {
+    /// Only services of this type: {NAMESPACE}NAME, or NAME in any namespace
+    #[arg(long = "type", value_name = "TYPE", value_parser = QName::parse)]
+    types: Vec<QName>,
+    /// Only services in this scope
+    #[arg(long = "scope", value_name = "URI", value_parser = String::parse)]
+    scopes: Vec<String>,
+    /// Only the service with this identifier
+    #[arg(long, value_name = "ID", conflicts_with_all = ["types", "scopes"], value_parser = String::parse)]
+    resolve: Option<String>,
+    /// Ask this discovery proxy, and do not multicast
+    #[arg(long, value_name = "URL", value_parser = Url::parse)]
+    proxy: Option<Url>,
+    /// Multicast on the interface with this address [default: the system's choice]
+    #[arg(long = "interface", value_name = "ADDRESS")]
+    interfaces: Vec<Ipv4Addr>,
+    /// How long to wait for answers
+    #[arg(long, default_value = "3s", value_parser = Duration::parse)]
+    timeout: Duration,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Report {
+    id: String,
+    types: Vec<String>,
+    scopes: Vec<String>,
+    addresses: Vec<String>,
+}
+
+pub(crate) async fn run(arguments: Arguments) -> Result<()> {
+    let reports = Vec::from_iter(find(&arguments).await?.into_iter().map(
+        |Service { id, types, scopes, addresses, .. }| Report {
+            id,
+            types: types.iter().map(ToString::to_string).collect(),
+            scopes,
+            addresses,
+        },
+    ));
+    match &reports[..] {
+        _ if arguments.json => print_json(&reports),
+        [] => print("nothing answered"),
+        _ => {
+            for Report { id, types, scopes, addresses } in &reports {
+                print(Excerpt(id));
+                for (name, values) in [("address", addresses), ("type", types), ("scope", scopes)] {
+                    values
+                        .iter()
+                        .for_each(|value| print(format_args!("  {name:<8} {}", Excerpt(value))));
+                }
+            }
+        }
+    }
+    Ok(())
+}
+
+async fn find(arguments: &Arguments) -> Result<Vec<Service>> {
+    let proxy = arguments.proxy.clone().map(|url| url.0);
+    let mut config = DiscoveryConfig {
+        interfaces: arguments.interfaces.clone(),
+        proxy,
+        ..DiscoveryConfig::default()
+    };
+    if config.interfaces.is_empty() && config.proxy.is_none() {
+        config.interfaces.push(Ipv4Addr::UNSPECIFIED);
+    }
+    let discovery = Discovery::client(&config)?;
+    let wanted =
+        Probe { types: arguments.types.clone(), scopes: arguments.scopes.clone(), match_by: None };
+    // Others would take a name with no namespace literally.
+    let mut probe = wanted.clone();
+    probe.types.retain(|name| !name.namespace().is_empty());
+    let mut questions =
+        vec![arguments.resolve.clone().map_or(Body::Probe(probe.clone()), Body::Resolve)];
+    // Windows and its imitators answer no probe but the one for devices.
+    if probe.types.is_empty() && arguments.resolve.is_none() {
+        let device = QName::new("http://schemas.xmlsoap.org/ws/2006/02/devprof", "Device");
+        questions.push(Body::Probe(Probe { types: vec![device], ..probe }));
+    }
+    let found = || {
+        let agent = lock(&discovery.agent);
+        let services = agent.matching(&wanted).map(|found| found.service.clone());
+        Vec::from_iter(
+            services
+                .filter(|service| arguments.resolve.as_ref().is_none_or(|id| *id == service.id)),
+        )
+    };
+    let wait = if config.interfaces.is_empty() { Duration::ZERO } else { arguments.timeout };
+    for share in [0.7, 0.3] {
+        let outcomes = join_all(questions.drain(..).map(|question| discovery.ask(question))).await;
+        outcomes.into_iter().collect::<Result<(), _>>().map_err(Failure::Failed)?;
+        sleep(wait.mul_f64(share)).await;
+        questions.extend(
+            found()
+                .into_iter()
+                .filter(|service| service.addresses.is_empty())
+                .map(|service| Body::Resolve(service.id)),
+        );
+    }
+    Ok(found())
+}

@@ -1,0 +1,84 @@
+//! What the daemon has to provide at a route's ends.
+
+use std::fmt;
+
+use http::Uri;
+use soapbridge_federation::{Protocol, Replies};
+use soapbridge_gossip::Wishes;
+use soapbridge_soap::QName;
+
+use crate::net::tls::Tls;
+
+/// A `protocol` in the file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Soap,
+    Wsrm,
+    WsReliability,
+    Eventing,
+    Gossip,
+}
+
+impl Kind {
+    /// What the route's engine speaks at such an end. The mesh hands it plain SOAP.
+    pub(super) fn protocol(self) -> Protocol {
+        match self {
+            Self::Soap | Self::Gossip => Protocol::Soap,
+            Self::Wsrm => Protocol::Wsrm,
+            Self::WsReliability => Protocol::WsReliability,
+            Self::Eventing => Protocol::Eventing,
+        }
+    }
+}
+
+impl fmt::Display for Kind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&format!("{self:?}").to_lowercase())
+    }
+}
+
+/// Where a route's messages come from.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Intake {
+    Listener(Listener),
+    Gossip { scope: String, pulls_eagerly: bool },
+}
+
+/// Where they go.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Outlet {
+    Target,
+    /// To those who subscribe at the listener. Discovery announces it under the `types`.
+    Subscribers {
+        listener: Listener,
+        types: Vec<QName>,
+    },
+    Gossip(GossipTarget),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Listener {
+    pub(crate) url: Uri,
+    pub(crate) tls: Option<Tls>,
+}
+
+impl From<Uri> for Listener {
+    fn from(url: Uri) -> Self {
+        Self { url, tls: None }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct GossipTarget {
+    pub(crate) scope: String,
+    pub(crate) wishes: Wishes,
+    /// Which messages are requests.
+    pub(crate) replies: Replies,
+}
+
+/// Which of a route's listeners.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Side {
+    Senders,
+    Subscribers,
+}

@@ -1,0 +1,88 @@
+//! The keys of `from`.
+
+use soapbridge_federation::{EventSource, Inbound};
+use soapbridge_gossip::Mode;
+
+use super::{Set, needed, only_for};
+use crate::config::Intake;
+use crate::config::Kind::{Eventing, Gossip, Soap, WsReliability, Wsrm};
+use crate::config::file::{self, required, scope, span, value};
+use crate::config::source::Mistake;
+
+pub(super) fn check_keys(keys: &file::From) -> Result<(), Mistake> {
+    let protocol = required(&keys.protocol);
+    let for_wsrm = [
+        span(&keys.assurance),
+        span(&keys.ordered),
+        span(&keys.incomplete),
+        span(&keys.wcf_faults),
+        span(&keys.nack),
+    ];
+    only_for(protocol, &[Wsrm], &for_wsrm)?;
+    only_for(protocol, &[Wsrm, WsReliability], &[span(&keys.inactivity), span(&keys.extensions)])?;
+    only_for(protocol, &[WsReliability], &[span(&keys.pool_lone_messages)])?;
+    let for_listeners = [
+        span(&keys.listen),
+        keys.tls.as_ref().and_then(|tls| span(&tls.cert).or(span(&tls.client_ca))),
+        keys.auth.as_ref().map(|auth| auth.scheme.span()),
+    ];
+    only_for(protocol, &[Soap, Wsrm, WsReliability, Eventing], &for_listeners)?;
+    let for_eventing = [
+        span(&keys.url),
+        span(&keys.dialect),
+        span(&keys.actions),
+        span(&keys.filter),
+        span(&keys.namespaces),
+        span(&keys.delivery),
+        span(&keys.callback),
+        span(&keys.expires),
+        span(&keys.check),
+        keys.source_auth.as_ref().map(|auth| auth.scheme.span()),
+    ];
+    only_for(protocol, &[Eventing], &for_eventing)?;
+    only_for(protocol, &[Gossip], &[span(&keys.scope), span(&keys.mode)])
+}
+
+pub(super) fn build(keys: &file::From) -> Result<(Inbound, Intake), Mistake> {
+    let protocol = required(&keys.protocol);
+    let intake = match protocol {
+        Gossip => Intake::Gossip {
+            scope: needed(&keys.scope, "scope", &keys.protocol)?,
+            pulls_eagerly: value(&keys.mode) == Some(Mode::EagerPull),
+        },
+        _ => Intake::Listener(needed(&keys.listen, "listen", &keys.protocol)?.0.into()),
+    };
+    let from = Inbound::new(value(&keys.delivery).unwrap_or(protocol.protocol()))
+        .set(&keys.assurance, Inbound::assurance)
+        .set(&keys.ordered, Inbound::ordered)
+        .set(&keys.incomplete, Inbound::incomplete)
+        .set(&keys.inactivity, Inbound::inactivity)
+        .set(&keys.remember, Inbound::remember)
+        .set(&keys.wait, Inbound::wait)
+        .set(&keys.pool_lone_messages, Inbound::pool_lone_messages)
+        .set(&keys.wcf_faults, Inbound::wcf_faults)
+        .set(&keys.extensions, Inbound::extensions)
+        .set(&keys.nack, Inbound::nack);
+    Ok((if protocol == Eventing { from.subscribe(event_source(keys)?) } else { from }, intake))
+}
+
+fn event_source(keys: &file::From) -> Result<EventSource, Mistake> {
+    let source = EventSource::new(needed(&keys.url, "url", &keys.protocol)?.0)
+        .set(&keys.dialect, EventSource::dialect)
+        .set(&keys.actions, EventSource::actions)
+        .set(&keys.callback, |source, url| source.callback(url.0))
+        .set(&keys.expires, EventSource::expires)
+        .set(&keys.check, EventSource::check);
+    let Some(filter) = &keys.filter else { return Ok(source) };
+    let filtered = match (value(&keys.dialect), &keys.actions) {
+        (_, Some(_)) => Err("a subscription has one filter; remove this, or `actions`".into()),
+        (None, _) => {
+            Err("where a path starts depends on the version of WS-Eventing; set `dialect` too"
+                .into())
+        }
+        (Some(dialect), _) => source
+            .xpath(dialect, &required(filter), scope(&keys.namespaces))
+            .map_err(|error| error.to_string()),
+    };
+    filtered.map_err(|problem| Mistake(filter.span(), problem))
+}

@@ -1,0 +1,135 @@
+//! This bridge as a member of the mesh.
+
+mod driven;
+pub(crate) mod gossip;
+mod report;
+mod sockets;
+mod wire;
+
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use soapbridge_common::Entropy;
+use soapbridge_mesh::Peers;
+use soapbridge_storage::Store;
+use tokio::time::{sleep, timeout};
+
+use self::driven::{Driven, now};
+use self::gossip::Gossip;
+pub(crate) use self::report::MeshReport;
+pub(crate) use self::sockets::own_ip_towards;
+use self::wire::{Wire, channel};
+use crate::config::Config;
+use crate::daemon::Running;
+use crate::discovery::Discovery;
+use crate::failure::Result;
+use crate::lock;
+
+#[derive(Debug)]
+pub(crate) struct Mesh {
+    wire: Arc<Wire>,
+    /// The peer service of the whole mesh, through which each protocol finds its own members.
+    peers: Arc<Driven<Peers>>,
+    /// `peers` in the configuration, and what those names stood for when last looked up.
+    names: Mutex<Vec<String>>,
+    seeds: Mutex<Vec<SocketAddr>>,
+    discovery: Option<Arc<Discovery>>,
+    pub(crate) gossip: Gossip,
+}
+
+impl Mesh {
+    pub(crate) fn start(
+        config: &Config,
+        store: Arc<dyn Store>,
+        discovery: Option<Arc<Discovery>>,
+    ) -> Result<Option<Arc<Self>>> {
+        let Some(settings) = &config.mesh else { return Ok(None) };
+        let wire = Wire::open(&settings.wire, &settings.peers)?;
+        let mesh = Arc::new(Self {
+            peers: Driven::start(
+                &wire,
+                channel::PEERS,
+                Peers::new(wire.address(), Entropy::system(), now()),
+            ),
+            names: Mutex::new(settings.peers.clone()),
+            seeds: Mutex::default(),
+            discovery,
+            gossip: Gossip::new(wire.clone(), store),
+            wire,
+        });
+        tracing::info!("a member of the mesh, as {}", mesh.address());
+        mesh.wire.spawn(mesh.clone().look_up_seeds());
+        mesh.wire.spawn(mesh.clone().introduce());
+        Ok(Some(mesh))
+    }
+
+    pub(crate) fn address(&self) -> SocketAddr {
+        self.wire.address()
+    }
+
+    /// Does the part of a new configuration that can fail.
+    pub(crate) fn prepare(&self, config: &Config) -> Result<()> {
+        self.gossip.prepare(config)
+    }
+
+    /// Takes up a configuration whose routes have started.
+    pub(crate) fn apply(&self, config: &Config, routes: &[Arc<Running>]) {
+        *lock(&self.names) = config.mesh.iter().flat_map(|mesh| mesh.peers.clone()).collect();
+        let roles = self.gossip.apply(config, routes);
+        self.peers.with(|peers, _| peers.set_roles(roles));
+    }
+
+    pub(crate) async fn leave(&self) {
+        self.gossip.leave().await;
+        self.wire.close().await;
+    }
+
+    pub(crate) fn report(&self) -> MeshReport {
+        MeshReport {
+            address: self.address().to_string(),
+            members: self.peers.peek(|peers| peers.size()),
+            dropped: self.wire.dropped(),
+            scopes: self.gossip.report(),
+        }
+    }
+
+    /// A name may come to exist, or move, long after the start.
+    async fn look_up_seeds(self: Arc<Self>) {
+        loop {
+            let names = lock(&self.names).clone();
+            let look_up = |name| timeout(Duration::from_secs(5), tokio::net::lookup_host(name));
+            let (mut seeds, mut lost) = (Vec::new(), None);
+            for (name, found) in names.iter().zip(join_all(names.iter().map(look_up)).await) {
+                let before = seeds.len();
+                seeds.extend(
+                    found.into_iter().flatten().flatten().filter(|&seed| self.wire.can_reach(seed)),
+                );
+                lost = lost.or((seeds.len() == before).then_some(name));
+            }
+            lost.inspect(|name| {
+                self.wire.warn(format_args!(
+                    "the peer {name} has no address that `mesh.listen` can reach"
+                ))
+            });
+            self.peers.with(|peers, now| peers.set_seeds(&seeds, now));
+            *lock(&self.seeds) = seeds;
+            sleep(Duration::from_secs(if lost.is_some() { 1 } else { 10 })).await;
+        }
+    }
+
+    /// Passes what the configuration, discovery and the peer service know on to the protocols.
+    async fn introduce(self: Arc<Self>) {
+        for round in 0u64.. {
+            sleep(Duration::from_millis(if round < 20 { 50 } else { 250 })).await;
+            let is_alone = self.peers.peek(|peers| peers.size() < 2);
+            let found = self.discovery.iter().flat_map(|discovery| discovery.mesh_peers(is_alone));
+            let found = Vec::from_iter(found.filter(|&peer| self.wire.can_reach(peer)));
+            self.peers.with(|peers, _| found.iter().for_each(|&peer| peers.suggest(peer)));
+            let seeds = lock(&self.seeds).clone();
+            self.gossip
+                .introduce(&seeds, |role| self.peers.peek(|peers| peers.with(role).collect()));
+        }
+    }
+}
