@@ -2,6 +2,8 @@
 //! `.ci/run` installs, `../shared`, and root.
 
 mod cluster;
+mod discovery;
+mod eventing;
 mod gsoap;
 mod matrix;
 mod postgres;

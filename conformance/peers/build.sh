@@ -27,5 +27,6 @@ build() { # FOLDER PROGRAM...
 }
 
 build gsoap peer11 peer10
-build java cxf metro
+build java cxf metro cxf-eventing
 build zeep zeep
+build devices device wsdd

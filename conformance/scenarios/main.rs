@@ -3,8 +3,11 @@
 mod bad_input;
 mod commands;
 mod crashes;
+mod discovery;
+mod eventing;
 mod extensions;
 mod federation;
+mod gossip;
 mod operations;
 mod pairings;
 mod replies;

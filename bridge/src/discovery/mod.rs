@@ -115,7 +115,10 @@ impl Discovery {
             None if head.status.is_success()
                 && matches!(message.body, Body::Hello(_) | Body::Bye(_)) => {}
             None => {
-                return Err(format!("it answered {}, with no message of WS-Discovery", head.status));
+                return Err(format!(
+                    "it answered {}, with no message of WS-Discovery",
+                    head.status
+                ));
             }
         }
         Ok(())

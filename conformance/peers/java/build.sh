@@ -17,3 +17,5 @@ exec java \${JAVA_OPTS:--XX:TieredStopAtLevel=1 -XX:+UseSerialGC -Xms64m} -XX:-U
 END
   chmod +x "$out/$stack"
 done
+sed s/cxf.Main/cxf.Eventing/ "$out/cxf" > "$out/cxf-eventing"
+chmod +x "$out/cxf-eventing"

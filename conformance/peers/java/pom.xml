@@ -75,6 +75,11 @@
           <artifactId>cxf-rt-transports-http-jetty</artifactId>
           <version>${cxf.version}</version>
         </dependency>
+        <dependency>
+          <groupId>org.apache.cxf</groupId>
+          <artifactId>cxf-rt-ws-eventing</artifactId>
+          <version>${cxf.version}</version>
+        </dependency>
         <!-- The database of CXF's JDBC store, and its driver. -->
         <dependency>
           <groupId>org.apache.derby</groupId>

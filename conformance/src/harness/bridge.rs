@@ -46,6 +46,28 @@ impl Bridge {
         bridge
     }
 
+    /// Starts a daemon whose first route listens on `port`.
+    pub fn launched(program: &'static str, port: u16, config: &str) -> Self {
+        let mut bridge = Self::configure(program, port, config);
+        bridge.launch();
+        bridge
+    }
+
+    /// What its admin address has at `/api/PATH`.
+    #[track_caller]
+    pub fn api(&self, path: &str) -> Value {
+        serde_json::from_slice(&Message::get(&format!("/api/{path}")).send(self.admin).body)
+            .unwrap()
+    }
+
+    /// What `soapbridge check` has against `config`.
+    #[track_caller]
+    pub fn objection(program: &'static str, config: &str) -> String {
+        let output = Self::configure(program, 0, config).run(&["check"]);
+        assert_eq!(output.status.code(), Some(2), "{config}");
+        String::from_utf8(output.stderr).unwrap()
+    }
+
     /// Prepares a daemon whose first route listens on `port`, without starting it.
     pub fn configure(program: &'static str, port: u16, config: &str) -> Self {
         let bridge = Self {

@@ -3,7 +3,10 @@
 
 pub mod bridge;
 pub mod cluster;
+pub mod eventing;
 pub mod http;
+pub mod mesh;
+pub mod namespace;
 pub mod parties;
 pub mod peer;
 pub mod postgres;

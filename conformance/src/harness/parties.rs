@@ -90,6 +90,15 @@ impl Sink {
         find().unwrap()
     }
 
+    /// Checks that orders 1 to `count` arrive, once each.
+    #[track_caller]
+    pub fn expect_once_each(&self, count: u64) {
+        self.wait_for(count as usize);
+        let mut numbers = self.numbers();
+        numbers.sort();
+        assert_in_order(&numbers, count);
+    }
+
     /// Checks that orders 1 to `count` arrive, once each and in order.
     #[track_caller]
     pub fn expect_in_order(&self, count: u64) {
@@ -155,10 +164,19 @@ pub fn lossy_link_sparing(port: u16, percent: u8, spared: &'static [&'static str
 
 /// A proxy to `port` that drops an exchange by cutting its connection.
 pub fn link(port: u16, decide: impl Fn(&Message) -> Fate + Send + Sync + 'static) -> Sink {
+    link_on(free_port(), port, decide)
+}
+
+/// As [`link`], on the port `own`.
+pub fn link_on(
+    own: u16,
+    port: u16,
+    decide: impl Fn(&Message) -> Fate + Send + Sync + 'static,
+) -> Sink {
     thread_local! {
         static ONWARD: RefCell<Option<Connection>> = const { RefCell::new(None) };
     }
-    Sink::answering(move |request, _| {
+    Sink::answering_on(own, move |request, _| {
         let fate = decide(request);
         let forward = || {
             ONWARD.with_borrow_mut(|onward| {

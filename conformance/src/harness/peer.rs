@@ -64,12 +64,17 @@ impl PeerServer {
     }
 
     /// Starts any program that serves `port` as a peer does, in a folder of its own.
-    pub fn spawn(mut program: Command, port: u16) -> Self {
+    pub fn spawn(program: Command, port: u16) -> Self {
+        Self::spawn_until(program, port, "listening on")
+    }
+
+    /// As [`spawn`](Self::spawn), for a program that logs `sign` when it is ready.
+    pub fn spawn_until(mut program: Command, port: u16, sign: &str) -> Self {
         let folder = TempDir::new().unwrap();
         let [out, log] = ["out", "log"].map(|name| File::create(folder.path().join(name)).unwrap());
         let child = program.current_dir(folder.path()).stdout(out).stderr(log).spawn().unwrap();
         let server = Self { port, child, folder };
-        eventually(&format!("{program:?} listens"), || server.read("log").contains("listening on"));
+        eventually(&format!("{program:?} listens"), || server.read("log").contains(sign));
         server
     }
 
@@ -100,6 +105,11 @@ impl PeerServer {
             self.numbers().len() as u64 >= count
         });
         assert_in_order(&self.numbers(), count);
+    }
+
+    /// What it has written to standard error.
+    pub fn log(&self) -> String {
+        self.read("log")
     }
 
     fn read(&self, name: &str) -> String {

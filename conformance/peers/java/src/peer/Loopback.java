@@ -11,7 +11,7 @@ import java.util.List;
  * The stacks dial whatever AcksTo, ReplyTo or FaultTo name: this keeps that on loopback. It is a
  * proxy selector because the JDK's HTTP clients consult one before every connection.
  */
-final class Loopback extends ProxySelector {
+public final class Loopback extends ProxySelector {
   static void require(URI uri) {
     if (!"127.0.0.1".equals(uri.getHost()) && !"localhost".equals(uri.getHost())) {
       throw new IllegalArgumentException("only 127.0.0.1 and localhost are allowed: " + uri);

@@ -1,0 +1,82 @@
+//! Members of a mesh, and a bad network between them.
+
+use std::net::UdpSocket;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use super::bridge::Bridge;
+use super::parties::{Fate, Sink, link_on};
+use super::{eventually, free_port};
+
+/// A `[mesh]` table for the member on `port`.
+pub fn table(port: u16, peers: &[u16]) -> String {
+    let peers = Vec::from_iter(peers.iter().map(|port| format!("127.0.0.1:{port}")));
+    format!("[mesh]\nlisten = '127.0.0.1:{port}'\npeers = {peers:?}\n")
+}
+
+/// Waits until each of `bridges` knows of `count` members in its first scope.
+#[track_caller]
+pub fn wait_for_scope<'a>(bridges: impl IntoIterator<Item = &'a Bridge>, count: u64) {
+    for bridge in bridges {
+        eventually("the members have met", || bridge.api("mesh")["scopes"][0]["members"] == count);
+    }
+}
+
+/// Stands in front of one member, and drops a share of all that is sent to it.
+pub struct Gate {
+    /// The port that others send to.
+    pub port: u16,
+    /// The member's own.
+    pub inner: u16,
+    datagrams: Arc<Mutex<Vec<Vec<u8>>>>,
+    has_stopped: Arc<AtomicBool>,
+    uploads: Sink,
+}
+
+impl Gate {
+    pub fn new(percent: u8) -> Self {
+        let (port, inner) = (free_port(), free_port());
+        let rng = Mutex::new(fastrand::Rng::with_seed(port.into()));
+        let is_lost = Arc::new(move || rng.lock().unwrap().u8(..100) < percent);
+        let drops = is_lost.clone();
+        let uploads =
+            link_on(port, inner, move |_| if drops() { Fate::DropRequest } else { Fate::Pass });
+        let gate =
+            Self { port, inner, datagrams: Arc::default(), has_stopped: Arc::default(), uploads };
+        let socket = UdpSocket::bind(("127.0.0.1", port)).unwrap();
+        socket.set_read_timeout(Some(Duration::from_millis(200))).unwrap();
+        let (datagrams, has_stopped) = (gate.datagrams.clone(), gate.has_stopped.clone());
+        std::thread::spawn(move || {
+            let mut buffer = [0; 1 << 16];
+            while !has_stopped.load(Ordering::Relaxed) {
+                if let Some(size) = socket.recv(&mut buffer).ok().filter(|_| !is_lost()) {
+                    let _ = socket.send_to(&buffer[..size], ("127.0.0.1", inner));
+                    datagrams.lock().unwrap().push(buffer[..size].to_vec());
+                }
+            }
+        });
+        gate
+    }
+
+    /// The `[mesh]` table of the member behind it.
+    pub fn table(&self, peers: &[u16]) -> String {
+        table(self.inner, peers) + &format!("advertise = '127.0.0.1:{}'\n", self.port)
+    }
+
+    /// Those that passed.
+    pub fn datagrams(&self) -> Vec<Vec<u8>> {
+        self.datagrams.lock().unwrap().clone()
+    }
+
+    /// How many frames came by HTTP.
+    pub fn uploads(&self) -> usize {
+        self.uploads.count()
+    }
+}
+
+impl Drop for Gate {
+    fn drop(&mut self) {
+        self.has_stopped.store(true, Ordering::Relaxed);
+    }
+}
