@@ -56,7 +56,7 @@ fn an_sdc_device_is_followed_through_renewals_and_an_ended_subscription() {
     let url = log.split("listening on ").nth(1).unwrap().lines().next().unwrap();
     let action = "http://standards.ieee.org/downloads/11073/11073-20701-2018/StateEventService/EpisodicMetricReport";
     let _bridge =
-        bridge(&format!("eventing, url = '{url}', actions = ['{action}']"), "soap", &sink.url());
+        bridge(&format!("eventing, url = '{url}', actions = ['{action}']"), "soap", &sink.url(), "");
     let value = |event: String| {
         attribute(elements(&event, "MetricValue")[0].0, "Value").unwrap().parse::<u64>().unwrap()
     };
@@ -73,7 +73,7 @@ fn a_cxf_source_is_followed_in_its_own_dialect_and_after_it_forgets() {
     let tap = link(port, |_| Fate::Pass);
     let from =
         format!("eventing, url = '{}', check = '300ms'", tap.url().replace("orders", "events"));
-    let bridge = bridge(&from, "soap", &sink.url());
+    let bridge = bridge(&from, "soap", &sink.url(), "");
     sink.expect_once_each(10);
     assert_eq!(bridge.log().matches("subscribed at").count(), 2);
 }

@@ -7,27 +7,17 @@ use soapbridge_conformance::harness::eventing::{
     DIALECTS, Subscription, delivery, source_at, source_route,
 };
 use soapbridge_conformance::harness::http::{Action, Message};
-use soapbridge_conformance::harness::mesh::{self, Gate, wait_for_scope};
+use soapbridge_conformance::harness::mesh::{self, FROM_GOSSIP, Gate, to_gossip, wait_for_scope};
 use soapbridge_conformance::harness::parties::{Sink, lossy_link};
 use soapbridge_conformance::harness::wire::{
     ECHO, SUBMIT, Soap, addressing, element, elements, new_id, order,
 };
-use soapbridge_conformance::harness::{eventually, free_port, url};
+use soapbridge_conformance::harness::{eventually, free_port};
 
 use crate::{PROGRAM, assert_has, bridge};
 
-fn shadow(port: u16, protocol: &str, more: &str) -> String {
-    let from = format!("from = {{ protocol = '{protocol}', listen = '{}' }}", url(port));
-    format!(
-        "[[route]]\nname = 'out'\n{from}\nto = {{ protocol = 'gossip', scope = 'urn:ward'{more} }}\n"
-    )
-}
-
-const FROM_GOSSIP: &str =
-    "[[route]]\nname = 'in'\nfrom = { protocol = 'gossip', scope = 'urn:ward' }\n";
-
 fn member(sink: &Sink) -> String {
-    format!("{FROM_GOSSIP}to = {{ protocol = 'soap', url = '{}' }}\n", sink.url())
+    mesh::from_gossip(&sink.url())
 }
 
 /// The event source, WS-Reliability, WS-RM, gossip over ten bridges, and a subscriber at each.
@@ -37,7 +27,7 @@ fn events_cross_every_protocol_once_despite_loss_and_kills() {
     let gates = [(); 11].map(|()| Gate::new(10));
     let port = free_port();
     let mut publisher =
-        Bridge::launched(PROGRAM, port, &(shadow(port, "wsrm", "") + &gates[0].table(&[])));
+        Bridge::launched(PROGRAM, port, &(to_gossip(port, "wsrm", "") + &gates[0].table(&[])));
     let mut members = Vec::from_iter(gates.windows(2).map(|pair| {
         let port = free_port();
         Bridge::launched(
@@ -100,7 +90,7 @@ fn every_style_brings_each_message_to_every_service_once() {
     let (gates, sinks, port) =
         ([(); 4].map(|()| Gate::new(0)), [(); 4].map(|()| Sink::start()), free_port());
     let config = |index: usize| {
-        let own = if index == 0 { shadow(port, "soap", "") } else { String::new() };
+        let own = if index == 0 { to_gossip(port, "soap", "") } else { String::new() };
         let member = member(&sinks[index])
             .replace("ward'", if index == 3 { "ward', mode = 'eager-pull'" } else { "ward'" });
         own + &member + &gates[index].table(&[gates[0].port])
@@ -151,7 +141,7 @@ fn members_of_a_scope_meet_through_one_that_is_not_in_it() {
     let publisher = Bridge::launched(
         PROGRAM,
         port,
-        &(shadow(port, "soap", "") + &mesh::table(free_port(), &[hub])),
+        &(to_gossip(port, "soap", "") + &mesh::table(free_port(), &[hub])),
     );
     publisher.post(Soap::V12.submit(1));
     let table = mesh::table(free_port(), &[hub]);
@@ -190,7 +180,7 @@ fn replies_come_back_as_one() {
                <xsl:template match='/'><g:Replies><xsl:copy-of select='*/d:Disk[d:free &lt; 20]'/></g:Replies></xsl:template></xsl:stylesheet>";
     let bridges = [0, 1, 2].map(|index| {
         let own = if index == 0 {
-            shadow(port, "soap", ", filter = 'roomiest'") + &format!("replies = ['{ECHO}']\n")
+            to_gossip(port, "soap", ", filter = 'roomiest'") + &format!("replies = ['{ECHO}']\n")
         } else {
             String::new()
         };
@@ -239,7 +229,7 @@ fn strange_forged_and_replayed_frames_are_counted_and_dropped() {
         b"\x80\x00\xC3 random bytes \xFF\n",
     ];
     let bridges = [0, 1, 2].map(|index| {
-        let own = if index == 0 { shadow(port, "soap", "") } else { member(&sinks[index]) };
+        let own = if index == 0 { to_gossip(port, "soap", "") } else { member(&sinks[index]) };
         let mut bridge = Bridge::configure(
             PROGRAM,
             port,

@@ -3,6 +3,7 @@
 //! `docs/performance.md` has the method. Progress goes to standard error, the table to standard output.
 
 mod chart;
+mod events;
 mod growth;
 mod latency;
 mod layer;
@@ -14,7 +15,7 @@ mod rivals;
 mod storage;
 mod table;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::{Parser, ValueEnum};
 
@@ -29,6 +30,9 @@ struct Arguments {
     /// Also draw the results, as SVG.
     #[arg(long)]
     chart: Option<PathBuf>,
+    /// Only compare gossip with direct eventing, and draw that as SVG.
+    #[arg(long, value_name = "CHART", conflicts_with_all = ["parts", "chart"])]
+    gossip: Option<PathBuf>,
     /// The benchmark starts itself with this, to have the server layer in a process of its own.
     #[arg(long, hide = true)]
     serve_layer: Option<u16>,
@@ -50,6 +54,7 @@ enum Part {
     PlainBacklog,
     Disk,
     Postgres,
+    Subscribers,
 }
 
 impl Part {
@@ -67,21 +72,29 @@ impl Part {
             Self::PlainBacklog => storage::backlog(load::Protocol::Plain),
             Self::Disk => storage::disk(),
             Self::Postgres => postgres::run(),
+            Self::Subscribers => events::subscribers(),
         }
     }
 }
 
 fn main() {
-    let Arguments { parts, chart, serve_layer, .. } = Arguments::parse();
+    let Arguments { parts, chart, gossip, serve_layer, .. } = Arguments::parse();
     if let Some(port) = serve_layer {
         return layer::serve(port);
+    }
+    if let Some(path) = gossip {
+        return save(&path, &events::compare());
     }
     let chosen =
         Part::value_variants().iter().filter(|part| parts.is_empty() || parts.contains(part));
     let rows: Vec<Row> = chosen.flat_map(|part| part.run()).collect();
     print!("{}", table::markdown(&rows));
     if let Some(path) = chart {
-        let path = soapbridge_conformance::harness::peer::workspace().join(path);
-        std::fs::write(path, chart::svg(&rows)).expect("the chart can be written");
+        save(&path, &chart::svg(&rows));
     }
+}
+
+fn save(path: &Path, chart: &str) {
+    let path = soapbridge_conformance::harness::peer::workspace().join(path);
+    std::fs::write(path, chart).expect("the chart can be written");
 }

@@ -15,6 +15,20 @@ pub fn table(port: u16, peers: &[u16]) -> String {
     format!("[mesh]\nlisten = '127.0.0.1:{port}'\npeers = {peers:?}\n")
 }
 
+/// A route that takes `protocol` on `port`, and gossips. `more` starts with a comma.
+pub fn to_gossip(port: u16, protocol: &str, more: &str) -> String {
+    let from = format!("from = {{ protocol = '{protocol}', listen = '{}' }}", super::url(port));
+    format!("[[route]]\nname = 'out'\n{from}\nto = {{ protocol = 'gossip', scope = 'urn:ward'{more} }}\n")
+}
+
+/// The start of a route that gets that gossip.
+pub const FROM_GOSSIP: &str = "[[route]]\nname = 'in'\nfrom = { protocol = 'gossip', scope = 'urn:ward' }\n";
+
+/// A route that gives that gossip to the service at `url`.
+pub fn from_gossip(url: &str) -> String {
+    format!("{FROM_GOSSIP}to = {{ protocol = 'soap', url = '{url}' }}\n")
+}
+
 /// Waits until each of `bridges` knows of `count` members in its first scope.
 #[track_caller]
 pub fn wait_for_scope<'a>(bridges: impl IntoIterator<Item = &'a Bridge>, count: u64) {

@@ -2,6 +2,8 @@
 //!
 //! This crate is public for soapbridge's own use, and no part of the stable interface.
 
+mod comparisons;
+
 use std::fmt;
 use std::ops::Range;
 
@@ -65,6 +67,8 @@ pub struct Selected {
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct XPath {
     text: String,
+    /// What is evaluated in its place.
+    program: String,
     namespaces: Vec<(String, String)>,
 }
 
@@ -84,8 +88,13 @@ impl XPath {
                 bound.ok_or_else(|| Error(format!("the prefix {prefix} is not declared")))?;
             namespaces.push((prefix.to_owned(), (*uri).to_owned()));
         }
-        let path = Self { text: text.trim().to_owned(), namespaces };
-        path.is_true(&Tree::parse("<a/>")?, Context::Root).map(|_| path)
+        let (mut path, trial) = (
+            Self { text: text.trim().into(), program: text.into(), namespaces },
+            Tree::parse("<a/>")?,
+        );
+        path.is_true(&trial, Context::Root)?;
+        path.program = comparisons::rewrite(text);
+        path.is_true(&trial, Context::Root).map(|_| path)
     }
 
     /// The expression.
@@ -145,7 +154,7 @@ impl XPath {
         Ok(evaluator.evaluate(
             &tree.document,
             element.unwrap_or(tree.document.root()),
-            &self.text,
+            &self.program,
         )?)
     }
 }
@@ -213,6 +222,21 @@ mod tests {
         assert_eq!(path("m:r/m:v > 30").unwrap().is_true(&tree, Context::Root), Ok(true));
         assert_eq!(path("m:v > 30").unwrap().is_true(&tree, Context::Root), Ok(false));
         assert_eq!(path("child::m:v > 30").unwrap().is_true(&tree, Context::Element), Ok(true));
+    }
+
+    #[test]
+    fn a_comparison_holds_if_it_does_for_any_node() {
+        let tree = Tree::parse(READING).unwrap();
+        for (text, is_true) in [
+            ("//m:v>30 and 30<=//m:v/text()", true),
+            ("//m:v != 21 and not(//@unit != '°C')", true),
+            ("/m:r[m:v >= 7*5][* < -(1 - 22.5)]", true),
+            ("count(//m:v[. > .5]) > 1 or false()", true),
+            ("//m:v > //m:v[1] + 1", true),
+            ("//m:v > 35 or //and != 1 or //m:v[2] div 5 > 7", false),
+        ] {
+            assert_eq!(path(text).unwrap().is_true(&tree, Context::Root), Ok(is_true), "{text}");
+        }
     }
 
     #[test]
