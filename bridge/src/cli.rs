@@ -67,11 +67,14 @@ pub(crate) enum Command {
     MoveStore(MoveArguments),
     /// Try a WS-RM or WS-Reliability endpoint against named rules
     Conform(Box<ConformArguments>),
-    /// Look for devices, event sources and mesh members with WS-Discovery
+    /// Look for devices, event sources and mesh members
     Discover(commands::discover::Arguments),
     /// Run many members on a virtual network, and report how they do
     #[command(subcommand)]
     Simulate(commands::simulate::Subject),
+    /// Convert standard input between XML and EXI
+    #[command(subcommand)]
+    Exi(commands::exi::Direction),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
 }

@@ -72,6 +72,7 @@ async fn dispatch(command: Command) -> Result<()> {
         Command::Conform(arguments) => commands::conform::run(arguments).await,
         Command::Discover(arguments) => commands::discover::run(arguments).await,
         Command::Simulate(subject) => commands::simulate::run(subject),
+        Command::Exi(direction) => commands::exi::run(direction),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "soapbridge", &mut script);

@@ -55,8 +55,12 @@ fn an_sdc_device_is_followed_through_renewals_and_an_ended_subscription() {
     let log = device.log();
     let url = log.split("listening on ").nth(1).unwrap().lines().next().unwrap();
     let action = "http://standards.ieee.org/downloads/11073/11073-20701-2018/StateEventService/EpisodicMetricReport";
-    let _bridge =
-        bridge(&format!("eventing, url = '{url}', actions = ['{action}']"), "soap", &sink.url(), "");
+    let _bridge = bridge(
+        &format!("eventing, url = '{url}', actions = ['{action}']"),
+        "soap",
+        &sink.url(),
+        "",
+    );
     let value = |event: String| {
         attribute(elements(&event, "MetricValue")[0].0, "Value").unwrap().parse::<u64>().unwrap()
     };

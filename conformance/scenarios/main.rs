@@ -13,6 +13,7 @@ mod pairings;
 mod replies;
 mod security;
 mod targets;
+mod trees;
 mod wcf;
 mod wsdl;
 mod wsreliability_in;

@@ -10,9 +10,9 @@ pub enum Error {
         /// What is wrong.
         problem: &'static str,
     },
-    /// An XPath filter is wrong.
-    #[error("the filter will not do: {0}")]
-    Filter(String),
+    /// A filter or a reference parameter is wrong.
+    #[error("this cannot go into a subscription: {0}")]
+    Subscription(String),
     /// Another layer in this process has the route open in the same store.
     #[error("route \"{0}\" is already open in this store; give each layer a name of its own")]
     InUse(String),

@@ -43,6 +43,8 @@ mod inspect;
 mod layer;
 mod message;
 mod outbound;
+#[doc(hidden)]
+pub mod relays;
 mod security;
 mod status;
 

@@ -1,5 +1,6 @@
 //! The neutral model that every protocol maps to.
 
+use http::{HeaderName, HeaderValue, Request};
 use serde::{Deserialize, Serialize};
 use soapbridge_common::Timestamp;
 use soapbridge_soap::addressing::{self, EndpointReference, RelatesTo};
@@ -54,6 +55,27 @@ impl Message {
             path: String::new(),
             http_headers,
             first_mark: None,
+        }
+    }
+
+    /// Those of its addressing headers that are the same for every target.
+    pub(crate) fn addressing(&self, version: Option<addressing::Version>) -> addressing::Headers {
+        let mut headers = addressing::Headers::default();
+        headers.version = version;
+        headers.action.clone_from(&self.label.action);
+        headers.message_id = Some(self.label.id.clone());
+        headers.relates_to.clone_from(&self.relates_to);
+        headers.from.clone_from(&self.from);
+        headers
+    }
+
+    pub(crate) fn pass_on_http_headers<B>(&self, request: &mut Request<B>) {
+        for (name, value) in &self.http_headers {
+            if let (Ok(name), Ok(value)) =
+                (HeaderName::try_from(name), HeaderValue::try_from(value))
+            {
+                request.headers_mut().insert(name, value);
+            }
         }
     }
 

@@ -56,6 +56,11 @@ impl Content {
         Self { body: body.into(), is_fault: false, ..self }
     }
 
+    /// Whether it has no headers, no attachments, and no attributes on its `Body`.
+    pub fn is_only_body(&self) -> bool {
+        self.headers.is_empty() && self.package.is_none() && self.body_attributes.trim().is_empty()
+    }
+
     /// Whether the body is a fault.
     pub fn is_fault(&self) -> bool {
         self.is_fault

@@ -179,6 +179,13 @@ impl View {
         Ok(match *path {
             ["routes"] => to_json(self.route_reports().await?),
             ["mesh"] => to_json(self.mesh.as_ref().map(|mesh| mesh.report())),
+            ["sources", word] => {
+                let mesh = self
+                    .mesh
+                    .as_ref()
+                    .ok_or_else(|| Error::NotFound("running bridge with a [mesh] to ask".into()))?;
+                to_json(mesh.directory.find(word).await)
+            }
             ["dead-letters"] => {
                 let mut letters = self.search(DeadLetter::list).await?;
                 // To the millisecond, so that a replay of all keeps a message behind the one it follows.

@@ -1,20 +1,24 @@
 //! `soapbridge discover`.
 
 use std::net::Ipv4Addr;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Args;
 use futures_util::future::join_all;
 use serde::Serialize;
 use soapbridge_discovery::{Body, Probe, Service};
+use soapbridge_kademlia::Entry;
 use soapbridge_soap::QName;
 use soapbridge_soap::xml::Excerpt;
 use tokio::time::sleep;
 
+use super::reach::Reach;
 use super::{print, print_json};
+use crate::config::Config;
 use crate::config::mesh::DiscoveryConfig;
 use crate::config::value::{Url, Value};
-use crate::discovery::Discovery;
+use crate::discovery::{Discovery, EVENT_SOURCE};
 use crate::failure::{Failure, Result};
 use crate::lock;
 
@@ -29,6 +33,12 @@ pub(crate) struct Arguments {
     /// Only the service with this identifier
     #[arg(long, value_name = "ID", conflicts_with_all = ["types", "scopes"], value_parser = String::parse)]
     resolve: Option<String>,
+    /// Ask the mesh of the running bridge that has this file, and use its [discovery]
+    #[arg(long, short, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Only the event source on the mesh that has this name
+    #[arg(long, value_name = "NAME", requires = "config", conflicts_with = "resolve", value_parser = String::parse)]
+    name: Option<String>,
     /// Ask this discovery proxy, and do not multicast
     #[arg(long, value_name = "URL", value_parser = Url::parse)]
     proxy: Option<Url>,
@@ -78,18 +88,55 @@ pub(crate) async fn run(arguments: Arguments) -> Result<()> {
 }
 
 async fn find(arguments: &Arguments) -> Result<Vec<Service>> {
-    let proxy = arguments.proxy.clone().map(|url| url.0);
-    let mut config = DiscoveryConfig {
-        interfaces: arguments.interfaces.clone(),
-        proxy,
-        ..DiscoveryConfig::default()
-    };
-    if config.interfaces.is_empty() && config.proxy.is_none() {
+    let file = arguments.config.as_deref().map(Config::load_without_secrets).transpose()?;
+    let mut config = file.as_ref().and_then(|file| file.discovery.clone()).unwrap_or_default();
+    if arguments.proxy.is_some() || !arguments.interfaces.is_empty() {
+        (config.proxy, config.interfaces) =
+            (arguments.proxy.clone().map(|url| url.0), arguments.interfaces.clone());
+    } else if file.is_none() {
         config.interfaces.push(Ipv4Addr::UNSPECIFIED);
     }
-    let discovery = Discovery::client(&config)?;
     let wanted =
         Probe { types: arguments.types.clone(), scopes: arguments.scopes.clone(), match_by: None };
+    let mut services = match file.filter(|file| {
+        (file.mesh.is_some() || file.discovery.is_none()) && arguments.resolve.is_none()
+    }) {
+        Some(file) => ask_mesh(&file, arguments.name.as_ref(), &wanted).await?,
+        None => Vec::new(),
+    };
+    if arguments.name.is_none() {
+        let others = ask_network(&config, arguments, &wanted).await?.into_iter();
+        let new = Vec::from_iter(
+            others.filter(|other| services.iter().all(|known| known.addresses != other.addresses)),
+        );
+        services.extend(new);
+    }
+    Ok(services)
+}
+
+async fn ask_mesh(config: &Config, name: Option<&String>, wanted: &Probe) -> Result<Vec<Service>> {
+    let word =
+        name.map(String::as_str).or(wanted.types.first().map(QName::name)).unwrap_or(EVENT_SOURCE);
+    let entries: Vec<Entry> = Reach::of(config)?.get(&["sources", word]).await?;
+    let services = entries
+        .into_iter()
+        .filter(|entry| name.is_none_or(|name| *name == entry.name))
+        .map(|entry| Service {
+            id: entry.name,
+            types: entry.types.iter().filter_map(|name| QName::parse(name).ok()).collect(),
+            scopes: entry.scopes,
+            addresses: vec![entry.url],
+            metadata_version: 0,
+        });
+    Ok(services.filter(|service| wanted.matches(service) == Some(true)).collect())
+}
+
+async fn ask_network(
+    config: &DiscoveryConfig,
+    arguments: &Arguments,
+    wanted: &Probe,
+) -> Result<Vec<Service>> {
+    let discovery = Discovery::client(config)?;
     // Others would take a name with no namespace literally.
     let mut probe = wanted.clone();
     probe.types.retain(|name| !name.namespace().is_empty());
@@ -102,7 +149,7 @@ async fn find(arguments: &Arguments) -> Result<Vec<Service>> {
     }
     let found = || {
         let agent = lock(&discovery.agent);
-        let services = agent.matching(&wanted).map(|found| found.service.clone());
+        let services = agent.matching(wanted).map(|found| found.service.clone());
         Vec::from_iter(
             services
                 .filter(|service| arguments.resolve.as_ref().is_none_or(|id| *id == service.id)),

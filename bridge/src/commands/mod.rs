@@ -5,6 +5,7 @@ pub(crate) mod conform;
 pub(crate) mod dead_letters;
 pub(crate) mod demo;
 pub(crate) mod discover;
+pub(crate) mod exi;
 mod reach;
 pub(crate) mod routes;
 pub(crate) mod send;

@@ -15,6 +15,7 @@ use tempfile::TempDir;
 use crate::admin::{Contact, View};
 use crate::backing::Backing;
 use crate::cli::Instance;
+use crate::config::Config;
 use crate::daemon::Running;
 use crate::failure::{Failure, Result};
 use crate::net;
@@ -29,7 +30,10 @@ pub(super) enum Reach {
 
 impl Reach {
     pub(super) fn new(instance: &Instance) -> Result<Self> {
-        let config = instance.config()?;
+        Self::of(&instance.config()?)
+    }
+
+    pub(super) fn of(config: &Config) -> Result<Self> {
         let idle = |route| Arc::new(Running::idle(route, config.store.folder()));
         let view = |backing| View::new(backing, config.routes.iter().map(idle).collect());
         let Some(folder) = config.store.folder() else {

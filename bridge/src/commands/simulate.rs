@@ -5,6 +5,7 @@ use std::time::Duration;
 use clap::{Args, Subcommand};
 use serde::Serialize;
 use soapbridge_gossip::{self as gossip, Mode, Wishes};
+use {soapbridge_kademlia as kademlia, soapbridge_tree as tree};
 
 use super::{print, print_json};
 use crate::config::value::{Lifetime, Value};
@@ -14,6 +15,25 @@ use crate::failure::Result;
 pub(crate) enum Subject {
     /// WS-Gossip
     Gossip(GossipArguments),
+    /// A notification tree with that many sinks
+    Tree {
+        #[command(flatten)]
+        common: Common,
+        /// The share of relays that dies: half before the first event, and half on confirming it
+        #[arg(long, value_name = "P", default_value = "0", value_parser = share)]
+        dead: f64,
+        /// Send no confirmations
+        #[arg(long)]
+        unconfirmed: bool,
+    },
+    /// The Kademlia table of event sources
+    Kademlia {
+        #[command(flatten)]
+        common: Common,
+        /// The share of members that crashes and is replaced before the look-ups
+        #[arg(long, value_name = "P", default_value = "0", value_parser = share)]
+        churn: f64,
+    },
 }
 
 #[derive(Debug, Args)]
@@ -82,6 +102,25 @@ pub(crate) fn run(subject: Subject) -> Result<()> {
                 seed: common.seed,
             };
             report(&common, &gossip::simulation::run(&plan));
+        }
+        Subject::Tree {
+            common: ref common @ Common { nodes, loss, seed, .. },
+            dead,
+            unconfirmed,
+        } => {
+            let plan = tree::simulation::Plan {
+                sinks: nodes as usize,
+                loss,
+                dead,
+                events: 10,
+                is_confirmed: !unconfirmed,
+                seed,
+            };
+            report(common, &tree::simulation::run(&plan));
+        }
+        Subject::Kademlia { common: ref common @ Common { nodes, loss, seed, .. }, churn } => {
+            let plan = kademlia::simulation::Plan { nodes: nodes as usize, loss, churn, seed };
+            report(common, &kademlia::simulation::run(&plan));
         }
     }
     Ok(())

@@ -6,6 +6,7 @@ use http::Uri;
 use soapbridge_federation::{Protocol, Replies};
 use soapbridge_gossip::Wishes;
 use soapbridge_soap::QName;
+use soapbridge_tree::Order;
 
 use crate::net::tls::Tls;
 
@@ -52,6 +53,7 @@ pub(crate) enum Outlet {
     Subscribers {
         listener: Listener,
         types: Vec<QName>,
+        tree: Option<TreeConfig>,
     },
     Gossip(GossipTarget),
 }
@@ -75,6 +77,15 @@ pub(crate) struct GossipTarget {
     /// Which messages are requests.
     pub(crate) replies: Replies,
 }
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct TreeConfig {
+    pub(crate) order: Order,
+    pub(crate) is_confirmed: bool,
+}
+
+/// The scheme of the URL of an event source that is looked up on the mesh. Its path is the word to look for.
+pub(crate) const ON_THE_MESH: &str = "mesh";
 
 /// Which of a route's listeners.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -10,11 +10,12 @@ use soapbridge_federation::{
     IncompleteSequenceBehavior, Protocol, Replies, ReplyPattern, SoapVersion, WsrmVersion,
 };
 use soapbridge_gossip::{Mode, Reducer};
+use soapbridge_tree::Order;
 use toml::Spanned;
 use tracing::Level;
 
 use super::Kind;
-use super::value::{Lifetime, Parsed, Size, Url};
+use super::value::{Distribution, Lifetime, Parsed, Size, Url};
 use crate::logging::LogFormat;
 
 pub(super) type Required<T> = Spanned<Parsed<T>>;
@@ -222,6 +223,10 @@ pub(super) struct From {
     pub(super) callback: Key<Url>,
     pub(super) expires: Key<Duration>,
     pub(super) check: Key<Duration>,
+    pub(super) source: Key<String>,
+    pub(super) parameters: Key<Vec<String>>,
+    pub(super) relay: Key<bool>,
+    pub(super) urgency: Key<u8>,
     pub(super) source_auth: Option<ToAuth>,
     pub(super) scope: Key<String>,
     pub(super) mode: Key<Mode>,
@@ -248,6 +253,9 @@ pub(super) struct To {
     pub(super) protocol: Required<Kind>,
     pub(super) url: Key<Url>,
     pub(super) listen: Key<Url>,
+    pub(super) distribution: Key<Distribution>,
+    pub(super) order: Key<Order>,
+    pub(super) confirm: Key<bool>,
     pub(super) types: Key<Vec<String>>,
     pub(super) scope: Key<String>,
     pub(super) mode: Key<Mode>,

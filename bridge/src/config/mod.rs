@@ -17,7 +17,9 @@ use http::Uri;
 use soapbridge_federation::{AuthScheme, Credentials, Inbound, Outbound, Route};
 use tracing::Level;
 
-pub(crate) use self::ends::{GossipTarget, Intake, Kind, Listener, Outlet, Side};
+pub(crate) use self::ends::{
+    GossipTarget, Intake, Kind, Listener, ON_THE_MESH, Outlet, Side, TreeConfig,
+};
 use self::file::{required, span, value};
 use self::mesh::{DiscoveryConfig, MeshConfig};
 use self::security::Secret;
@@ -55,6 +57,8 @@ pub(crate) struct RouteConfig {
     pub(crate) to: Outbound,
     pub(crate) intake: Intake,
     pub(crate) outlet: Outlet,
+    /// If it helps the tree of its event source, how urgent its own events are.
+    pub(crate) relay: Option<u8>,
     pub(crate) dialing: Dialing,
     /// How to reach addresses that messages name, and the event source.
     pub(crate) dialing_back: Dialing,
@@ -85,6 +89,7 @@ impl RouteConfig {
             to,
             intake,
             outlet: Outlet::Target,
+            relay: None,
             dialing_back: Dialing::default(),
             dialing: Dialing::default(),
             auth: None,

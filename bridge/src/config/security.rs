@@ -57,7 +57,8 @@ pub(super) fn apply(
             .map(|keys| tls(source, &keys.cert, &keys.key, &keys.client_ca))
             .transpose()?;
         // A source that the listener would let in is also trusted when it is dialled, and shown the same certificate.
-        let has_secure_source = config.from.source().is_some_and(|source| is_secure(source.url()));
+        let has_secure_source =
+            config.from.source().is_some_and(|source| source.url().scheme_str() != Some("http"));
         config.dialing_back.tls = own.clone().filter(|_| has_secure_source).unwrap_or_default();
         secure(listener, own, has_secure_source, &from.listen)?;
     }

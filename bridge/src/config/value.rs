@@ -13,6 +13,7 @@ use soapbridge_federation::{
 };
 use soapbridge_gossip::{Mode, Reducer};
 use soapbridge_soap::QName;
+use soapbridge_tree::Order;
 use tracing::Level;
 
 use super::Kind;
@@ -75,6 +76,8 @@ words! {
         "eager-pull" => Mode::EagerPull,
         "lazy-pull" => Mode::LazyPull,
     ];
+    Distribution: ["direct" => Distribution::Direct, "tree" => Distribution::Tree];
+    Order: ["reliability" | "reliable" => Order::Reliability, "urgency" | "urgent" => Order::Urgency];
     Reducer: ["min" => Reducer::Min, "max" => Reducer::Max, "sum" => Reducer::Sum, "count" => Reducer::Count];
     SoapVersion: ["1.1" => SoapVersion::Soap11, "1.2" => SoapVersion::Soap12];
     WsrmVersion: ["1.1" | "1.2" => WsrmVersion::V1_1, "1.0" | "2005/02" => WsrmVersion::V1_0];
@@ -141,6 +144,12 @@ impl Value for Option<Duration> {
             false => Duration::parse(text).map(Some).map_err(|error| error + ", or \"never\""),
         }
     }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Distribution {
+    Direct,
+    Tree,
 }
 
 /// A time that may be zero.

@@ -127,10 +127,7 @@ async fn apply(config: &Config, view: &View, ports: &mut Ports) -> Result<()> {
     for route in wanted {
         routes.push(match twin(&route) {
             Some(running) => running.clone(),
-            None => {
-                let shadow = view.mesh.as_ref().and_then(|mesh| mesh.gossip.shadow(&route.config));
-                route.start(view.backing.clone(), shadow).await
-            }
+            None => route.start(view.backing.clone(), view.mesh.as_ref()).await,
         });
     }
     ports.apply(plan, config, &routes);

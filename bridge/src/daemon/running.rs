@@ -21,6 +21,7 @@ use crate::config::{RouteConfig, Side};
 use crate::failure::{Failure, Result};
 use crate::lock;
 use crate::mesh::gossip::Shadow;
+use crate::mesh::{Dialer, Mesh};
 use crate::net::Reply;
 use crate::wsdl::{self, Problem, Publisher};
 
@@ -38,6 +39,7 @@ pub(crate) struct Running {
     publisher: Publisher,
     /// Its target, if that is gossip.
     shadow: Option<Shadow>,
+    dialer: Option<Arc<Dialer>>,
     stopped: CancellationToken,
 }
 
@@ -54,6 +56,7 @@ impl Running {
             config: config.clone(),
             complete: None,
             shadow: None,
+            dialer: None,
             folder: folder.map(Into::into),
             service: OnceLock::new(),
             trouble: Mutex::new(None),
@@ -89,8 +92,13 @@ impl Running {
     }
 
     /// Starts it. If it cannot start yet, it keeps trying, and refuses messages meanwhile.
-    pub(super) async fn start(self, backing: Backing, shadow: Option<Shadow>) -> Arc<Self> {
-        let route = Arc::new(Self { shadow, ..self });
+    pub(super) async fn start(self, backing: Backing, mesh: Option<&Arc<Mesh>>) -> Arc<Self> {
+        let shadow = mesh.and_then(|mesh| mesh.gossip.shadow(&self.config));
+        let route = Arc::new(Self {
+            shadow,
+            dialer: mesh.and_then(|mesh| Dialer::new(mesh, &self.config)),
+            ..self
+        });
         if let Some(complete) = &route.complete
             && route.open(complete, &backing).await
         {
@@ -115,15 +123,19 @@ impl Running {
     async fn open(&self, complete: &RouteConfig, backing: &Backing) -> bool {
         // Callbacks go to senders, who have no claim to the target's proxy or client certificate.
         let (callbacks, target) = (complete.dialing_back.client(), complete.dialing.client());
-        let shadow = self.shadow.clone();
+        let (shadow, dialer) = (self.shadow.clone(), self.dialer.clone());
         let start = move |layer: FederationLayer| {
-            let layer = layer.callbacks(callbacks.clone());
+            let layer = match dialer.clone() {
+                Some(dialer) => layer.callbacks(dialer.into_service(callbacks.clone())),
+                None => layer.callbacks(callbacks.clone()),
+            };
             shadow.clone().map_or_else(
                 || layer.layer(target.clone()),
                 |shadow| layer.layer(shadow.into_service()),
             )
         };
-        let (route, mut backlog) = (complete.whole(), None);
+        let (route, mut backlog) =
+            (self.dialer.iter().fold(complete.whole(), |route, dialer| dialer.adapt(route)), None);
         let service = match backing {
             Backing::Cluster(cluster) => {
                 Service::Shared(SharedRoute::open(cluster, route, move |layer| {

@@ -21,8 +21,8 @@ impl Discovery {
     /// Says Hello for what is new among the event sources, the mesh and the proxy, and Bye for what has gone.
     pub(crate) fn announce(self: &Arc<Self>, routes: &[RouteConfig], mesh: Option<&Mesh>) {
         let sources = routes.iter().filter_map(|route| match &route.outlet {
-            Outlet::Subscribers { listener, types } => Some((
-                [&[own_type("EventSource")], &types[..]].concat(),
+            Outlet::Subscribers { listener, types, .. } => Some((
+                [&[own_type(EVENT_SOURCE)], &types[..]].concat(),
                 self.reachable(&listener.url),
             )),
             _ => None,
@@ -114,7 +114,7 @@ impl Discovery {
     }
 }
 
-fn own_type(name: &str) -> QName {
+pub(crate) fn own_type(name: &str) -> QName {
     QName::new("urn:soapbridge:extensions:1", name)
 }
 
@@ -131,5 +131,6 @@ fn lasting_id(name: &str) -> String {
     )
 }
 
+pub(crate) const EVENT_SOURCE: &str = "EventSource";
 const MEMBER: &str = "MeshMember";
 const MEMBER_SCHEME: &str = "soap.udp://";

@@ -19,6 +19,7 @@ use tokio::net::UdpSocket;
 use tokio::sync::Notify;
 use tokio::time::sleep;
 
+pub(crate) use self::announce::{EVENT_SOURCE, own_type};
 use self::multicast::Multicast;
 use crate::config::mesh::DiscoveryConfig;
 use crate::failure::{Failure, Result};

@@ -54,9 +54,12 @@ impl<M: Machine + Send + 'static> Driven<M> {
         let mut machine = lock(&self.machine);
         let result = act(&mut machine, now());
         while let Some((to, packet)) = machine.poll_send() {
-            let packet =
-                postcard::to_stdvec(&packet).expect("packets hold only what postcard can write");
-            self.wire.send(self.channel, to, &packet, machine.needs_tcp(to));
+            match postcard::to_stdvec(&packet) {
+                Ok(packet) => self.wire.send(self.channel, to, &packet, machine.needs_tcp(to)),
+                Err(_) => self
+                    .wire
+                    .warn(format_args!("a packet for {to} cannot be written, and counts as lost")),
+            }
         }
         drop(machine);
         self.changed.send_replace(());

@@ -1,9 +1,12 @@
 //! This bridge as a member of the mesh.
 
+mod dialer;
+mod directory;
 mod driven;
 pub(crate) mod gossip;
 mod report;
 mod sockets;
+mod trees;
 mod wire;
 
 use std::net::SocketAddr;
@@ -16,10 +19,13 @@ use soapbridge_mesh::Peers;
 use soapbridge_storage::Store;
 use tokio::time::{sleep, timeout};
 
+pub(crate) use self::dialer::Dialer;
+use self::directory::Directory;
 use self::driven::{Driven, now};
 use self::gossip::Gossip;
 pub(crate) use self::report::MeshReport;
 pub(crate) use self::sockets::own_ip_towards;
+use self::trees::Trees;
 use self::wire::{Wire, channel};
 use crate::config::Config;
 use crate::daemon::Running;
@@ -37,6 +43,8 @@ pub(crate) struct Mesh {
     seeds: Mutex<Vec<SocketAddr>>,
     discovery: Option<Arc<Discovery>>,
     pub(crate) gossip: Gossip,
+    pub(crate) directory: Directory,
+    trees: Arc<Trees>,
 }
 
 impl Mesh {
@@ -56,6 +64,8 @@ impl Mesh {
             names: Mutex::new(settings.peers.clone()),
             seeds: Mutex::default(),
             discovery,
+            directory: Directory::start(&wire),
+            trees: Trees::start(&wire),
             gossip: Gossip::new(wire.clone(), store),
             wire,
         });
@@ -77,11 +87,15 @@ impl Mesh {
     /// Takes up a configuration whose routes have started.
     pub(crate) fn apply(&self, config: &Config, routes: &[Arc<Running>]) {
         *lock(&self.names) = config.mesh.iter().flat_map(|mesh| mesh.peers.clone()).collect();
+        self.trees.apply(routes);
+        let scopes = config.discovery.as_ref().map_or(&[][..], |discovery| &discovery.scopes);
+        self.directory.register(routes.iter().map(|route| &route.config), scopes);
         let roles = self.gossip.apply(config, routes);
         self.peers.with(|peers, _| peers.set_roles(roles));
     }
 
     pub(crate) async fn leave(&self) {
+        self.directory.register([].into_iter(), &[]);
         self.gossip.leave().await;
         self.wire.close().await;
     }
@@ -127,6 +141,7 @@ impl Mesh {
             let found = self.discovery.iter().flat_map(|discovery| discovery.mesh_peers(is_alone));
             let found = Vec::from_iter(found.filter(|&peer| self.wire.can_reach(peer)));
             self.peers.with(|peers, _| found.iter().for_each(|&peer| peers.suggest(peer)));
+            self.directory.introduce(&self.peers.peek(|peers| peers.sample(2, None)));
             let seeds = lock(&self.seeds).clone();
             self.gossip
                 .introduce(&seeds, |role| self.peers.peek(|peers| peers.with(role).collect()));

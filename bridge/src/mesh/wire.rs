@@ -31,6 +31,8 @@ pub(super) mod channel {
     /// Announces a large frame, so that a stranger cannot make a member read one.
     pub(super) const TICKET: u64 = 0;
     pub(in crate::mesh) const PEERS: u64 = 1;
+    pub(in crate::mesh) const TREES: u64 = 2;
+    pub(in crate::mesh) const DIRECTORY: u64 = 3;
 }
 
 /// Takes a packet, and tells whether it could be read.
@@ -38,6 +40,7 @@ type Handler = Arc<dyn Fn(SocketAddr, &[u8]) -> bool + Send + Sync>;
 type Poster = Box<dyn Fn(Request<Bytes>, Duration) -> BoxFuture<'static, ()> + Send + Sync>;
 
 pub(super) struct Wire {
+    pub(super) key: Key,
     sockets: Sockets,
     address: SocketAddr,
     /// A session each, so that quick datagrams do not make a slow upload look like a replay.
@@ -85,7 +88,8 @@ impl Wire {
             sockets,
             by_udp: Sealer::new(&key, &mut Entropy::system()),
             by_http: Sealer::new(&key, &mut Entropy::system()),
-            opener: Mutex::new(Opener::new(key)),
+            opener: Mutex::new(Opener::new(key.clone())),
+            key,
             handlers: Mutex::default(),
             post: Box::new(move |request, wait| {
                 let response = net::fetch(client.clone(), request, 1024, wait);

@@ -52,7 +52,8 @@ pub(crate) fn comparison(sizes: &[usize], panels: &[(&str, Vec<[f64; 2]>)]) -> S
          fill='#222'>\n<rect width='100%' height='100%' fill='#fff'/>\n"
     );
     for (index, (title, values)) in panels.iter().enumerate() {
-        let (left, top) = (20.0 + 330.0 * index as f64, values.iter().flatten().copied().fold(0.0, f64::max));
+        let (left, top) =
+            (20.0 + 330.0 * index as f64, values.iter().flatten().copied().fold(0.0, f64::max));
         let x = |size: usize| left + 230.0 * size as f64 / sizes[sizes.len() - 1] as f64;
         let y = |value: f64| 250.0 - 190.0 * value / top;
         let _ = writeln!(
@@ -62,10 +63,19 @@ pub(crate) fn comparison(sizes: &[usize], panels: &[(&str, Vec<[f64; 2]>)]) -> S
             left + 115.0
         );
         for &size in sizes {
-            let _ = writeln!(out, "<text x='{:.0}' y='267' text-anchor='middle' fill='#555'>{size}</text>", x(size));
+            let _ = writeln!(
+                out,
+                "<text x='{:.0}' y='267' text-anchor='middle' fill='#555'>{size}</text>",
+                x(size)
+            );
         }
-        for (line, (name, colour)) in [("direct", "#d95f02"), ("gossip", "#1f77b4")].into_iter().enumerate() {
-            let points = sizes.iter().zip(values).map(|(&size, pair)| format!("{:.0},{:.0} ", x(size), y(pair[line])));
+        for (line, (name, colour)) in
+            [("direct", "#d95f02"), ("gossip", "#1f77b4")].into_iter().enumerate()
+        {
+            let points = sizes
+                .iter()
+                .zip(values)
+                .map(|(&size, pair)| format!("{:.0},{:.0} ", x(size), y(pair[line])));
             let last = values[values.len() - 1][line];
             let _ = writeln!(
                 out,

@@ -23,7 +23,8 @@ pub(crate) fn subscribers() -> Vec<Row> {
     });
     let runs = interleaved(|| {
         sources.each_mut().map(|(sender, source, count)| {
-            let publish = || (0..NOTIFICATIONS / *count).map(|_| sender.send()).count() as u64 * *count;
+            let publish =
+                || (0..NOTIFICATIONS / *count).map(|_| sender.send()).count() as u64 * *count;
             Run::of([source.pid()], || drain.receive(publish))[0]
         })
     });
@@ -47,23 +48,40 @@ pub(crate) fn compare() -> String {
         Message::response(202, "").into()
     });
     let (port, hub) = (free_port(), free_port());
-    let publisher = Bridge::launched(PROGRAM, port, &(mesh::to_gossip(port, "soap", "") + &mesh::table(hub, &[])));
+    let publisher = Bridge::launched(
+        PROGRAM,
+        port,
+        &(mesh::to_gossip(port, "soap", "") + &mesh::table(hub, &[])),
+    );
     let mut members = Vec::new();
-    let mut panels = ["Publisher's CPU for an event, ms", "Mean delay, all on one machine, ms", "Mean delay, a machine each (simulated), ms"]
-        .map(|title| (title, Vec::new()));
-    println!("| Receivers | {} |\n|---|---|---|---|", panels.each_ref().map(|(title, _)| *title).join(" | "));
+    let mut panels = [
+        "Publisher's CPU for an event, ms",
+        "Mean delay, all on one machine, ms",
+        "Mean delay, a machine each (simulated), ms",
+    ]
+    .map(|title| (title, Vec::new()));
+    println!(
+        "| Receivers | {} |\n|---|---|---|---|",
+        panels.each_ref().map(|(title, _)| *title).join(" | ")
+    );
     for size in SIZES {
         let member = || mesh::from_gossip(&sink.url()) + &mesh::table(free_port(), &[hub]);
         members.resize_with(size, || Bridge::launched(PROGRAM, 0, &member()));
         (0..5).for_each(|_| settle());
         let direct = source(size, &sink.url());
-        let mut senders = [&direct, &publisher].map(|bridge| (Sender::new(bridge.port, 0, KIB), bridge.pid()));
+        let mut senders =
+            [&direct, &publisher].map(|bridge| (Sender::new(bridge.port, 0, KIB), bridge.pid()));
         // The CPU time of one event, and the mean delay of its deliveries.
         let publish = |(sender, pid): &mut (Sender, u32)| {
             let (before, started) = (exact_cpu_seconds(*pid), Instant::now());
             sender.send();
             eventually("all have the event", || arrivals.lock().unwrap().len() >= size);
-            let delays = arrivals.lock().unwrap().drain(..).map(|at| (at - started).as_secs_f64()).sum::<f64>();
+            let delays = arrivals
+                .lock()
+                .unwrap()
+                .drain(..)
+                .map(|at| (at - started).as_secs_f64())
+                .sum::<f64>();
             std::thread::sleep(std::time::Duration::from_millis(30));
             [(exact_cpu_seconds(*pid) - before) * 1e3, delays * 1e3 / size as f64]
         };
@@ -72,8 +90,12 @@ pub(crate) fn compare() -> String {
             values.push([0, 1].map(|way| median(events.iter().map(|event| event[way][figure]))));
         }
         let simulated = direct.json(&["simulate", "gossip", "--nodes", &(size + 1).to_string()]);
-        panels[2].1.push(["direct_delay_ms", "mean_delay_ms"].map(|name| simulated[name].as_f64().unwrap()));
-        let cells = panels.each_ref().map(|(_, values)| values.last().map(|[direct, gossip]| format!("{direct:.1}; {gossip:.1}")).unwrap());
+        panels[2].1.push(
+            ["direct_delay_ms", "mean_delay_ms"].map(|name| simulated[name].as_f64().unwrap()),
+        );
+        let cells = panels.each_ref().map(|(_, values)| {
+            values.last().map(|[direct, gossip]| format!("{direct:.1}; {gossip:.1}")).unwrap()
+        });
         println!("| {size} | {} |", cells.join(" | "));
     }
     chart::comparison(&SIZES, &panels)

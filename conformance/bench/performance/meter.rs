@@ -68,8 +68,16 @@ fn cpu_seconds(pid: u32) -> f64 {
 
 /// As the scheduler counts it for its live threads, which is fine enough for a process that is mostly idle.
 pub(crate) fn exact_cpu_seconds(pid: u32) -> f64 {
-    let nanos = |task: std::fs::DirEntry| std::fs::read_to_string(task.path().join("schedstat")).ok()?.split(' ').next()?.parse::<f64>().ok();
-    std::fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten().filter_map(nanos).sum::<f64>() / 1e9
+    let nanos = |task: std::fs::DirEntry| {
+        std::fs::read_to_string(task.path().join("schedstat"))
+            .ok()?
+            .split(' ')
+            .next()?
+            .parse::<f64>()
+            .ok()
+    };
+    std::fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten().filter_map(nanos).sum::<f64>()
+        / 1e9
 }
 
 /// The most memory that it has had resident.

@@ -18,11 +18,14 @@ pub fn table(port: u16, peers: &[u16]) -> String {
 /// A route that takes `protocol` on `port`, and gossips. `more` starts with a comma.
 pub fn to_gossip(port: u16, protocol: &str, more: &str) -> String {
     let from = format!("from = {{ protocol = '{protocol}', listen = '{}' }}", super::url(port));
-    format!("[[route]]\nname = 'out'\n{from}\nto = {{ protocol = 'gossip', scope = 'urn:ward'{more} }}\n")
+    format!(
+        "[[route]]\nname = 'out'\n{from}\nto = {{ protocol = 'gossip', scope = 'urn:ward'{more} }}\n"
+    )
 }
 
 /// The start of a route that gets that gossip.
-pub const FROM_GOSSIP: &str = "[[route]]\nname = 'in'\nfrom = { protocol = 'gossip', scope = 'urn:ward' }\n";
+pub const FROM_GOSSIP: &str =
+    "[[route]]\nname = 'in'\nfrom = { protocol = 'gossip', scope = 'urn:ward' }\n";
 
 /// A route that gives that gossip to the service at `url`.
 pub fn from_gossip(url: &str) -> String {

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 use soapbridge_soap::addressing::{self, EndpointReference};
-use soapbridge_soap::xml::{Element, Excerpt};
+use soapbridge_soap::xml::{Element, Escaped, Excerpt};
 use soapbridge_soap::{Code, Envelope, Fault};
 
 use crate::{Dialect, EXTENSIONS, Expires, Filter};
@@ -33,6 +33,8 @@ pub struct Subscribe {
     pub filter: Option<Filter>,
     /// The protocol that carries them, if not plain SOAP.
     pub reliability: Option<Reliability>,
+    /// Where on the mesh the subscriber helps a tree. Only members can read and check it.
+    pub relay: Option<String>,
 }
 
 /// A reliable way to carry notifications.
@@ -115,7 +117,14 @@ impl Request {
 impl Subscribe {
     /// All events, unwrapped and in plain SOAP.
     pub fn new(notify_to: EndpointReference) -> Self {
-        Self { notify_to, end_to: None, is_wrapped: false, filter: None, reliability: None }
+        Self {
+            notify_to,
+            end_to: None,
+            is_wrapped: false,
+            filter: None,
+            reliability: None,
+            relay: None,
+        }
     }
 
     fn read(body: Element<'_>, dialect: Dialect) -> Result<Self, Fault> {
@@ -131,7 +140,9 @@ impl Subscribe {
         let end_to = body.child("EndTo").map(reference).transpose()?;
         // WS-Management has a filter in its own namespace. To pass it over would send every event.
         let filter = body.children().find(|child| child.name() == "Filter");
+        let relay = body.children().find(|child| child.is(EXTENSIONS, "Relay")).map(Element::text);
         Ok(Self {
+            relay: relay.filter(|relay| relay.len() <= 256).map(Into::into),
             notify_to: reference(notify_to)?,
             end_to: end_to.filter(|to| !to.is_anonymous() && !to.is_none()),
             is_wrapped,
@@ -158,6 +169,9 @@ impl Subscribe {
         out += expires;
         out.extend(self.filter.iter().map(|filter| filter.to_xml(dialect)));
         out.extend(self.reliability.map(Reliability::to_xml));
+        out.extend(self.relay.iter().map(|relay| {
+            format!("<sb:Relay xmlns:sb=\"{EXTENSIONS}\">{}</sb:Relay>", Escaped(relay))
+        }));
         out
     }
 }

@@ -24,6 +24,24 @@ impl Key {
         Self(Salt::new(HKDF_SHA256, b"soapbridge mesh").extract(secret))
     }
 
+    /// Shows that a member stands behind `claim`, which travels outside the mesh.
+    pub fn vouch(&self, claim: &str) -> String {
+        let info = [b"vouch ", claim.as_bytes()];
+        let mut proof = [0; 32];
+        self.0
+            .expand(&info, HKDF_SHA256)
+            .and_then(|material| material.fill(&mut proof))
+            .expect("one hash is not too long");
+        proof[..16].iter().map(|byte| format!("{byte:02x}")).collect()
+    }
+
+    /// Whether `proof` is what a member would [`vouch`](Self::vouch) for `claim` with.
+    pub fn is_vouched(&self, claim: &str, proof: &str) -> bool {
+        // Comparing hashes keeps the time taken from telling how much of a guess was right.
+        let hash = |text: &str| ring::digest::digest(&ring::digest::SHA256, text.as_bytes());
+        hash(&self.vouch(claim)).as_ref() == hash(proof).as_ref()
+    }
+
     fn for_session(&self, session: Session) -> LessSafeKey {
         let info = [&session[..]];
         let material = self.0.expand(&info, &CHACHA20_POLY1305).expect("one key is not too long");

@@ -7,6 +7,7 @@ use flate2::Compression;
 use flate2::read::{DeflateDecoder, DeflateEncoder};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request};
 use serde::{Deserialize, Serialize};
+use soapbridge_exi::Whitespace;
 
 /// An HTTP body with the headers that say how to read it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -21,6 +22,10 @@ pub struct Parcel {
 enum Coding {
     Plain,
     Deflate,
+    /// Of what follows [`DECLARATION`], if the body starts with that.
+    Exi {
+        is_declared: bool,
+    },
 }
 
 impl Parcel {
@@ -33,10 +38,11 @@ impl Parcel {
         let mut deflated = Vec::new();
         let deflated =
             DeflateEncoder::new(&body[..], level).read_to_end(&mut deflated).map(|_| deflated);
-        let (coding, body) = match deflated {
+        let (coding, packed) = match deflated {
             Ok(deflated) if deflated.len() < body.len() => (Coding::Deflate, deflated.into()),
-            _ => (Coding::Plain, body),
+            _ => (Coding::Plain, body.clone()),
         };
+        let (coding, body) = as_exi(&body, packed.len()).unwrap_or((coding, packed));
         Self { headers: headers.collect(), coding, body }
     }
 
@@ -49,6 +55,11 @@ impl Parcel {
     pub fn unpack(&self, limit: usize) -> Result<Request<Bytes>, String> {
         let body = match self.coding {
             Coding::Plain => self.body.clone(),
+            Coding::Exi { is_declared } => {
+                let xml =
+                    soapbridge_exi::decode(&self.body, limit).map_err(|error| error.to_string())?;
+                [if is_declared { DECLARATION } else { "" }, &xml].concat().into()
+            }
             Coding::Deflate => {
                 let mut body = Vec::new();
                 let read = DeflateDecoder::new(&self.body[..])
@@ -71,12 +82,42 @@ impl Parcel {
     }
 }
 
+/// `body` as EXI, if that takes fewer bytes than `rival` and gives every byte back.
+fn as_exi(body: &[u8], rival: usize) -> Option<(Coding, Bytes)> {
+    let text = std::str::from_utf8(body).ok().filter(|text| text.len() <= LARGEST_EXI)?;
+    let xml = text.strip_prefix(DECLARATION).unwrap_or(text);
+    let stream =
+        soapbridge_exi::encode(xml, Whitespace::Keep).ok().filter(|stream| stream.len() < rival)?;
+    let is_exact = soapbridge_exi::decode(&stream, xml.len()).is_ok_and(|back| back == xml);
+    is_exact.then(|| (Coding::Exi { is_declared: xml.len() < text.len() }, stream.into()))
+}
+
+const DECLARATION: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>";
+/// Past this, trying costs time and deflate all but always wins.
+const LARGEST_EXI: usize = 256 << 10;
 const HEADERS: [&str; 5] =
     ["content-type", "soapaction", "content-encoding", "traceparent", "tracestate"];
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_smaller_coding_is_taken_unless_it_would_change_a_byte() {
+        let short = format!("{DECLARATION}<reading unit=\"Cel\"><value>21.5</value></reading>");
+        for (body, coding) in [
+            (short.clone(), Coding::Exi { is_declared: true }),
+            (short.replace("21.5", &"the same again, ".repeat(50)), Coding::Deflate),
+            (short.replace("\"Cel\"", "'Cel'"), Coding::Deflate),
+            ("\u{1}".into(), Coding::Plain),
+        ] {
+            let parcel = Parcel::pack(&HeaderMap::new(), body.clone().into());
+            assert_eq!(
+                (parcel.coding, parcel.unpack(1000).unwrap().into_body()),
+                (coding, body.into())
+            );
+        }
+    }
 
     #[test]
     fn a_parcel_is_smaller_and_cannot_swell_past_the_limit() {

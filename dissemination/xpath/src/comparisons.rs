@@ -1,5 +1,5 @@
 //! In XPath, `v > 30` is true if any `v` is. The evaluator looks only at the first, for every comparison
-//! but `=`. So those become `boolean((v)[. > 30])`, wherever the other side means the same in there.
+//! but `=`. So those become `boolean(v/self::node()[. > 30])`, wherever the other side means the same in there.
 
 enum Token<'a> {
     Literal(&'a str),
@@ -75,18 +75,29 @@ fn write(tokens: &[Token<'_>]) -> String {
             ([left, right], Some(Token::Comparison(sign)))
                 if is_path(left) && is_constant(right) =>
             {
-                format!("boolean(({})[. {sign} {}])", plain(left), plain(right))
+                any(left, &format!(". {sign} {}", plain(right)))
             }
             ([left, right], Some(Token::Comparison(sign)))
                 if is_path(right) && is_constant(left) =>
             {
-                format!("boolean(({})[{} {sign} .])", plain(right), plain(left))
+                any(right, &format!("{} {sign} .", plain(left)))
             }
             _ => plain(part),
         };
         out += &plain(separator);
     }
     out
+}
+
+/// Whether `test` holds for any node of `path`.
+fn any(path: &[Token<'_>], test: &str) -> String {
+    if let [Token::Group('(', inner)] = path {
+        return any(inner, test);
+    }
+    let branches = path.split(|token| matches!(token, Token::Joint("|")));
+    let branches = branches
+        .map(|branch| format!("{}/self::node()[{test}]", plain(branch).trim_end_matches('/')));
+    format!("boolean({})", Vec::from_iter(branches).join("|"))
 }
 
 fn plain(tokens: &[Token<'_>]) -> String {

@@ -231,6 +231,7 @@ mod tests {
             ("//m:v>30 and 30<=//m:v/text()", true),
             ("//m:v != 21 and not(//@unit != '°C')", true),
             ("/m:r[m:v >= 7*5][* < -(1 - 22.5)]", true),
+            ("//@unit != 'K' and (//m:none | //m:v) > 30", true),
             ("count(//m:v[. > .5]) > 1 or false()", true),
             ("//m:v > //m:v[1] + 1", true),
             ("//m:v > 35 or //and != 1 or //m:v[2] div 5 > 7", false),

@@ -2,6 +2,7 @@ use std::time::Duration;
 
 use http::Uri;
 use soapbridge_eventing::{Dialect, Filter};
+use soapbridge_soap::xml::Document;
 use soapbridge_xpath::XPath;
 
 use crate::{AuthScheme, Credentials, Error};
@@ -13,6 +14,8 @@ pub struct EventSource {
     pub(crate) dialect: Option<Dialect>,
     pub(crate) filter: Option<Filter>,
     pub(crate) callback: Option<Uri>,
+    pub(crate) parameters: Vec<String>,
+    pub(crate) relay: Option<String>,
     pub(crate) lifetime: Duration,
     pub(crate) check: Duration,
     pub(crate) auth: Option<(AuthScheme, Credentials)>,
@@ -26,6 +29,8 @@ impl EventSource {
             dialect: None,
             filter: None,
             callback: None,
+            parameters: Vec::new(),
+            relay: None,
             lifetime: Duration::from_secs(86_400),
             check: Duration::from_secs(5),
             auth: None,
@@ -58,14 +63,22 @@ impl EventSource {
         expression: &str,
         prefixes: impl IntoIterator<Item = (&'a str, &'a str)>,
     ) -> Result<Self, Error> {
-        let path =
-            XPath::new(expression, prefixes).map_err(|error| Error::Filter(error.to_string()))?;
+        let path = XPath::new(expression, prefixes)
+            .map_err(|error| Error::Subscription(error.to_string()))?;
         Ok(Self { filter: Some(Filter::XPath(path)), ..self.dialect(dialect) })
     }
 
     /// Sets the URL at which the source reaches the route; by default the inbound end's address.
     pub fn callback(self, callback: Uri) -> Self {
         Self { callback: Some(callback), ..self }
+    }
+
+    /// Adds a reference parameter: an element that comes back as a header of each event.
+    pub fn parameter(mut self, xml: &str) -> Result<Self, Error> {
+        let document = Document::parse(xml, &Default::default())
+            .map_err(|error| Error::Subscription(error.to_string()))?;
+        self.parameters.push(document.root().to_standalone());
+        Ok(self)
     }
 
     /// Sets how long a subscription to ask for at each renewal; a day by default. A durable source

@@ -36,6 +36,8 @@ pub struct Outbound {
     /// Set if the target is a subscriber, which may have named reference parameters.
     pub(crate) notify_to: Option<EndpointReference>,
     pub(crate) wraps_events: bool,
+    /// An event source sends to its relays through a tree.
+    pub(crate) spreads: bool,
 }
 
 impl Outbound {
@@ -91,6 +93,7 @@ impl Outbound {
             timestamp: false,
             notify_to: None,
             wraps_events: false,
+            spreads: false,
         }
     }
 

@@ -15,6 +15,7 @@ use super::ledger::Ledger;
 use crate::cluster::SHARDS;
 use crate::config::CALLBACK_QUERY;
 use crate::extensions::{self, Catenation};
+use crate::relays::Missed;
 use crate::{Acknowledge, ForSubscriptions, Identity, Peer};
 
 /// Ties a response to the request that the engine was given.
@@ -129,6 +130,8 @@ pub(crate) enum Came {
     /// Success, with no SOAP message.
     Empty,
     Message(StatusCode, Box<Envelope>),
+    /// A tree is through, but for the relays at these places in its list.
+    Missed(Vec<usize>),
 }
 
 impl Returned {
@@ -139,7 +142,10 @@ impl Returned {
 
     /// Reads a response.
     pub fn read(response: Response<Bytes>, limits: &soap::Limits) -> Self {
-        let (head, body) = response.into_parts();
+        let (mut head, body) = response.into_parts();
+        if let Some(Missed(places)) = head.extensions.remove() {
+            return Self(Came::Missed(places));
+        }
         let header = |name| head.headers.get(name).and_then(|value| value.to_str().ok());
         let status = head.status;
         if status.is_redirection() {

@@ -89,6 +89,17 @@ impl Audience {
         self.subscriptions.iter().map(|(&id, subscription)| (id, subscription))
     }
 
+    /// What the subscriber of the stream `id` said of itself, if its next event is to go by the tree. One that
+    /// missed an event is served directly until that works.
+    pub(crate) fn relay(&self, id: u64) -> Option<&String> {
+        let Subscription { record: Record { subscribe, .. }, route } = self.get(id)?;
+        let is_plain = subscribe.reliability.is_none() && !subscribe.is_wrapped;
+        subscribe
+            .relay
+            .as_ref()
+            .filter(|_| route.to.spreads && is_plain && !self.troubles.contains_key(&id))
+    }
+
     pub(crate) fn len(&self) -> usize {
         self.subscriptions.len()
     }

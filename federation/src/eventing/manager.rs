@@ -153,7 +153,9 @@ fn reference(core: &Core, incoming: &Incoming, dialect: Dialect, token: &str) ->
     let host = host.filter(|_| to.callback.is_none()).or_else(|| url.authority().cloned());
     let (scheme, host) =
         (url.scheme_str().unwrap_or("http"), host.map(|host| host.to_string()).unwrap_or_default());
-    let namespace = if dialect == Dialect::W3c { extensions::NAMESPACE } else { NAMESPACES[0] };
+    // The schema of 2004/08 has no room for the attribute with which WS-Addressing 1.0 marks a parameter.
+    let namespace =
+        if dialect == Dialect::Submission { NAMESPACES[0] } else { extensions::NAMESPACE };
     EndpointReference::new(format!("{scheme}://{host}{}?{QUERY}{token}", url.path()))
         .raw_parameter(format!("<Identifier xmlns=\"{namespace}\">{token}</Identifier>"))
 }

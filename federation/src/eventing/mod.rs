@@ -10,7 +10,10 @@ mod upstream;
 
 use std::time::Duration;
 
+use bytes::Bytes;
+use http::Request;
 use soapbridge_eventing::EndReason;
+use soapbridge_soap::{Writer, addressing};
 
 pub(crate) use self::audience::Audience;
 pub(crate) use self::manager::Manager;
@@ -19,6 +22,7 @@ use crate::SequenceStatus;
 use crate::engine::core::Core;
 use crate::error::Result;
 use crate::message::{Expects, Label, Message, Outcome, Place};
+use crate::relays::Relays;
 
 /// Moves the message at `place` into the log. With no subscriber, that is the end of it.
 pub(crate) fn publish(core: &mut Core, place: Place) -> Result<()> {
@@ -60,6 +64,22 @@ pub(crate) fn skip_unwanted(core: &mut Core, stream: u64, cursor: &mut u64) -> R
         *cursor = position + 1;
     }
     Ok(false)
+}
+
+/// The request that gives the event at `position` to all the `relays`.
+pub(crate) fn for_tree(
+    core: &mut Core,
+    position: u64,
+    relays: Vec<String>,
+) -> Result<Request<Bytes>> {
+    let message = &core.streams.events.get(&core.ledger, position)?.message;
+    let headers = message.addressing(Some(addressing::Version::V2005));
+    let mut writer = Writer::carrying(&message.content);
+    headers.write(&mut writer, false);
+    let mut request = writer.finish().into_request(core.route.to.url.clone());
+    message.pass_on_http_headers(&mut request);
+    request.extensions_mut().insert(Relays(relays));
+    Ok(request)
 }
 
 pub(crate) fn wrapped(mut message: Message) -> Message {

@@ -14,7 +14,7 @@ use crate::engine::io::{After, Came, ExchangeId, Incoming, RequestId, empty_resp
 use crate::engine::ledger::{Table, Urgency};
 use crate::error::Result;
 use crate::outbound::is_passing;
-use crate::{EventSource, Protocol, security};
+use crate::{EventSource, Protocol, relays, security};
 
 #[derive(Debug)]
 pub(crate) struct Upstream {
@@ -28,14 +28,15 @@ impl Upstream {
     pub(crate) fn open(core: &mut Core) -> Result<Option<Self>> {
         let route = &core.route;
         let is_first_shard = route.shard.is_none_or(|shard| shard == 0);
-        let Some((source, address)) =
-            route.from.source.clone().zip(route.notify_to()).filter(|_| is_first_shard)
+        let Some((source, own)) =
+            route.from.source.clone().zip(relays::notify_to(route)).filter(|_| is_first_shard)
         else {
             return Ok(None);
         };
-        let own = EndpointReference::new(address.to_string());
+
         let subscribe = Subscribe {
-            end_to: Some(own.clone()),
+            end_to: Some(EndpointReference::new(own.address())),
+            relay: source.relay.clone(),
             filter: source.filter.clone(),
             reliability: match route.from.protocol {
                 Protocol::Wsrm => Some(Reliability::Wsrm11),
@@ -112,7 +113,7 @@ impl Upstream {
             }
             (Came::Trouble(why, _), _) => Answer::Failed(why),
             (Came::TooLarge, _) => Answer::Failed("it answered 413"),
-            (Came::Message(..), _) => Answer::Failed(&why),
+            (Came::Message(..) | Came::Missed(_), _) => Answer::Failed(&why),
         };
         let was_subscribed = self.is_subscribed();
         let dialable =

@@ -112,7 +112,7 @@ impl Callbacks {
             Came::Message(status, _) if !status.is_success() => {
                 Some(format!("it answered {status}"))
             }
-            Came::Empty | Came::Message(..) => None,
+            Came::Empty | Came::Message(..) | Came::Missed(_) => None,
         };
         if let Some(trouble) = &trouble {
             core.warn(format!(

@@ -64,7 +64,7 @@ impl Reading<'_> {
             (Came::TooLarge, Some(number)) => {
                 self.refuse(number, "it is too large (HTTP 413)", None)?
             }
-            (Came::Empty, _) => (Verdict::Silent, None),
+            (Came::Empty | Came::Missed(_), _) => (Verdict::Silent, None),
             (Came::Message(status, envelope), _) => {
                 let heard = self.hear(envelope, Some(transmit));
                 is_acknowledged = heard.acknowledges_cause;

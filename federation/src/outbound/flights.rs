@@ -18,6 +18,8 @@ pub(super) struct Flights {
     /// Those to subscribers that are slow to answer. They take no room from the others.
     slow: BTreeMap<ExchangeId, Flight>,
     slow_bytes: usize,
+    /// Each exchange with a tree stands for one with each of its relays.
+    pub(super) trees: BTreeMap<ExchangeId, Vec<Flight>>,
 }
 
 #[derive(Debug)]
@@ -43,11 +45,13 @@ impl Flights {
     }
 
     pub(super) fn contains(&self, id: ExchangeId) -> bool {
-        self.counted.contains_key(&id) || self.slow.contains_key(&id)
+        self.counted.contains_key(&id)
+            || self.slow.contains_key(&id)
+            || self.trees.contains_key(&id)
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.counted.is_empty() && self.slow.is_empty()
+        self.counted.is_empty() && self.slow.is_empty() && self.trees.is_empty()
     }
 
     /// Those that take up room.

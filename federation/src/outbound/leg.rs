@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{HeaderName, HeaderValue, Request, Uri};
+use http::{Request, Uri};
 use serde::{Deserialize, Serialize};
 use soapbridge_common::{Ending, Event, RangeSet, Timestamp, earliest};
 use soapbridge_soap::{self as soap, Code, Fault, Writer};
@@ -79,7 +79,8 @@ pub(super) struct Record {
 /// A request that is ready to go.
 pub(super) struct Outgoing {
     pub(super) transmit: Transmit,
-    pub(super) request: Request<Bytes>,
+    /// `None` for an event that goes by the tree.
+    pub(super) request: Option<Request<Bytes>>,
     pub(super) after: After,
     pub(super) timeout: Duration,
     /// For a message: its place, and whether it is one-way.
@@ -335,7 +336,7 @@ impl Leg {
                 // These are safe to repeat, so one that hangs is soon given up.
                 let patience = CONTROL_TIMEOUT.saturating_mul(1 << self.control_failures.min(8));
                 return Ok(Some(Outgoing {
-                    request: seal(core, writer, core.route.to.url.clone()),
+                    request: Some(seal(core, writer, core.route.to.url.clone())),
                     after: After::ThisTurn,
                     timeout: patience.min(core.route.to.timeout),
                     subject: None,
@@ -354,39 +355,15 @@ impl Leg {
     }
 
     fn write_message(&mut self, core: &mut Core, number: u64) -> Result<Option<Outgoing>> {
-        let Some(entry) = self.entries.get_mut(&number) else { return Ok(None) };
-        let place = Place { stream: self.stream, position: entry.position };
-        let mut message = core.streams.take_message(&core.ledger, place)?;
-        if core.route.to.wraps_events {
-            message = eventing::wrapped(message);
-        }
-        // Stored content was checked on its way in, so it converts.
-        let content = message
-            .content
-            .to_version(self.soap)
-            .unwrap_or(std::borrow::Cow::Borrowed(&message.content));
-        let mut writer = Writer::carrying(&content);
-        self.link.write_message(&core.route, number, &message, &mut writer);
-        if let Some(header) =
-            self.link.id().and_then(|id| catenation(core, id, place, entry.follows, &message))
-        {
-            header.write(&mut writer);
-        }
-
-        let route = core.route.clone();
-        let to = &route.to;
-        let uri = match to.url.host() {
-            Some(_) => to.url.clone(),
-            None => message.path.parse().unwrap_or_default(),
+        let Some(entry) = self.entries.get(&number) else { return Ok(None) };
+        let (place, follows) =
+            (Place { stream: self.stream, position: entry.position }, entry.follows);
+        let request = match core.audience.relay(self.stream) {
+            Some(_) => None,
+            None => Some(self.write_request(core, number, place, follows)?),
         };
-        let mut request = seal(core, writer, uri);
-        for (name, value) in &message.http_headers {
-            if let (Ok(name), Ok(value)) =
-                (HeaderName::try_from(name), HeaderValue::try_from(value))
-            {
-                request.headers_mut().insert(name, value);
-            }
-        }
+        let Some(entry) = self.entries.get_mut(&number) else { return Ok(None) };
+        let to = &core.route.to;
         let is_one_way = entry.label.expects == Expects::Nothing;
         self.unsent -= usize::from(entry.sends == 0);
         core.counters.resends += u64::from(entry.sends > 0);
@@ -403,6 +380,40 @@ impl Leg {
             subject: Some((place, is_one_way)),
             request,
         }))
+    }
+
+    fn write_request(
+        &mut self,
+        core: &mut Core,
+        number: u64,
+        place: Place,
+        follows: Option<u64>,
+    ) -> Result<Request<Bytes>> {
+        let mut message = core.streams.take_message(&core.ledger, place)?;
+        if core.route.to.wraps_events {
+            message = eventing::wrapped(message);
+        }
+        // Stored content was checked on its way in, so it converts.
+        let content = message
+            .content
+            .to_version(self.soap)
+            .unwrap_or(std::borrow::Cow::Borrowed(&message.content));
+        let mut writer = Writer::carrying(&content);
+        self.link.write_message(&core.route, number, &message, &mut writer);
+        if let Some(header) =
+            self.link.id().and_then(|id| catenation(core, id, place, follows, &message))
+        {
+            header.write(&mut writer);
+        }
+
+        let to = &core.route.to;
+        let uri = match to.url.host() {
+            Some(_) => to.url.clone(),
+            None => message.path.parse().unwrap_or_default(),
+        };
+        let mut request = seal(core, writer, uri);
+        message.pass_on_http_headers(&mut request);
+        Ok(request)
     }
 
     /// When there is work with no further input. Sends count only if `may_send`.

@@ -162,13 +162,8 @@ pub(super) fn restore(core: &mut Core, state: LinkState) -> Option<Box<dyn Link>
 
 /// The addressing headers of `message` on its way to the route's target.
 pub(super) fn addressing(route: &Route, message: &Message) -> Headers {
-    let mut headers = Headers::default();
-    headers.version = route.to.addressing;
+    let mut headers = message.addressing(route.to.addressing);
     headers.to = route.to.reference();
-    headers.action.clone_from(&message.label.action);
-    headers.message_id = Some(message.label.id.clone());
-    headers.relates_to.clone_from(&message.relates_to);
-    headers.from.clone_from(&message.from);
     // Only 2004/08 requires `ReplyTo` where it is the anonymous address.
     if let Some(version @ soap::addressing::Version::V2004) = headers.version
         && message.label.expects != crate::message::Expects::Nothing

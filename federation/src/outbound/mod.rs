@@ -23,7 +23,7 @@ pub(crate) use self::answers::is_passing;
 use self::answers::{Operations, Reading};
 use self::flights::{Flight, Flights};
 use self::lane::Lane;
-use self::leg::Leg;
+use self::leg::{Leg, Outgoing};
 
 use crate::engine::core::Core;
 use crate::engine::io::{After, Came, ExchangeId, Incoming, Output, RequestId, empty_response};
@@ -46,6 +46,8 @@ pub(crate) struct Exit {
     /// The lanes by the identifiers that the target's calls may use.
     names: BTreeMap<String, u64>,
     flights: Flights,
+    /// The relays that want each event in this turn, by its position.
+    for_trees: BTreeMap<u64, Vec<Flight>>,
     operations: Operations,
     last_error: Option<String>,
     /// Exchanges that failed since the last one that did not.
@@ -77,6 +79,18 @@ impl Exit {
         id: ExchangeId,
         came: Came,
     ) -> Result<()> {
+        if let Some(relays) = self.flights.trees.remove(&id) {
+            let missed = if let Came::Missed(places) = came {
+                BTreeSet::from_iter(places)
+            } else {
+                (0..relays.len()).collect()
+            };
+            let miss = Came::Trouble("the tree did not reach it".into(), None);
+            return relays.iter().enumerate().try_for_each(|(place, flight)| {
+                let came = if missed.contains(&place) { &miss } else { &Came::Empty };
+                core.on_route_of(flight.stream, |core| self.land(core, flight, came))
+            });
+        }
         let Some(flight) = self.flights.remove(id) else { return Ok(()) };
         core.on_route_of(flight.stream, |core| self.land(core, &flight, &came))
     }
@@ -181,7 +195,19 @@ impl Exit {
         due.extend(self.timers.take_due(core.now));
         due.into_iter().try_for_each(|id| self.advance_lane(core, id))?;
         // Those lanes may have published events.
-        core.streams.take_changed().into_iter().try_for_each(|id| self.advance_lane(core, id))
+        core.streams.take_changed().into_iter().try_for_each(|id| self.advance_lane(core, id))?;
+        for (position, flights) in std::mem::take(&mut self.for_trees) {
+            let relays = flights
+                .iter()
+                .map(|flight| core.audience.relay(flight.stream).cloned().unwrap_or_default());
+            let relays = relays.collect();
+            let request = eventing::for_tree(core, position, relays)?;
+            self.flights.trees.insert(
+                core.outbox.send(After::ThisTurn, request, core.route.to.timeout, true),
+                flights,
+            );
+        }
+        Ok(())
     }
 
     fn advance_lane(&mut self, core: &mut Core, id: u64) -> Result<()> {
@@ -196,28 +222,29 @@ impl Exit {
         loop {
             lane.advance(core, id, self.is_ending)?;
             let Some(leg) = &mut lane.leg else { break };
-            while self.has_capacity(core)
-                && let Some(outgoing) = leg.poll_outgoing(core)?
+            while self.may_send(core, id)
+                && let Some(Outgoing { transmit, request, after, timeout, subject }) =
+                    leg.poll_outgoing(core)?
             {
-                let size = outgoing.request.body().len();
-                let exchange = core.outbox.send(
-                    outgoing.after,
-                    outgoing.request,
-                    outgoing.timeout,
-                    is_view(id),
-                );
-                let (transmit, subject) = (outgoing.transmit, outgoing.subject);
-                self.flights.insert(
-                    exchange,
-                    Flight {
-                        stream: id,
-                        generation: lane.generation,
-                        transmit,
-                        subject,
-                        size,
-                        started: core.now,
-                    },
-                );
+                let size = request.as_ref().map_or(0, |request| request.body().len());
+                let flight = Flight {
+                    stream: id,
+                    generation: lane.generation,
+                    transmit,
+                    subject,
+                    size,
+                    started: core.now,
+                };
+                match request {
+                    Some(request) => self
+                        .flights
+                        .insert(core.outbox.send(after, request, timeout, is_view(id)), flight),
+                    None => self
+                        .for_trees
+                        .entry(subject.map_or(0, |(place, _)| place.position))
+                        .or_default()
+                        .push(flight),
+                }
             }
             // Sending may itself have ended the leg.
             if !lane.take_events(core)? {
@@ -236,7 +263,7 @@ impl Exit {
             self.remove_lane(core, id);
             return Ok(());
         }
-        let may_send = self.has_capacity(core);
+        let may_send = self.may_send(core, id);
         if !may_send && lane.leg.is_some() && !std::mem::replace(&mut lane.is_starved, true) {
             self.starved.push_back(id);
         }
@@ -265,6 +292,12 @@ impl Exit {
             lane.names = names.into_iter().map(Into::into).collect();
             self.names.extend(lane.names.iter().map(|name| (name.clone(), id)));
         }
+    }
+
+    /// A tree takes one exchange, however many relays it has.
+    fn may_send(&self, core: &Core, id: u64) -> bool {
+        self.has_capacity(core)
+            || core.audience.relay(id).is_some() && !core.streams.is_paused() && !self.is_held
     }
 
     fn has_capacity(&self, core: &Core) -> bool {

@@ -1,13 +1,14 @@
 //! The keys of `from`.
 
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use soapbridge_federation::{EventSource, Inbound};
 use soapbridge_gossip::Mode;
 
 use super::{Set, needed, only_for};
-use crate::config::Intake;
 use crate::config::Kind::{Eventing, Gossip, Soap, WsReliability, Wsrm};
 use crate::config::file::{self, required, scope, span, value};
 use crate::config::source::Mistake;
+use crate::config::{Intake, ON_THE_MESH};
 
 pub(super) fn check_keys(keys: &file::From) -> Result<(), Mistake> {
     let protocol = required(&keys.protocol);
@@ -29,6 +30,10 @@ pub(super) fn check_keys(keys: &file::From) -> Result<(), Mistake> {
     only_for(protocol, &[Soap, Wsrm, WsReliability, Eventing], &for_listeners)?;
     let for_eventing = [
         span(&keys.url),
+        span(&keys.source),
+        span(&keys.parameters),
+        span(&keys.relay),
+        span(&keys.urgency),
         span(&keys.dialect),
         span(&keys.actions),
         span(&keys.filter),
@@ -67,7 +72,37 @@ pub(super) fn build(keys: &file::From) -> Result<(Inbound, Intake), Mistake> {
 }
 
 fn event_source(keys: &file::From) -> Result<EventSource, Mistake> {
-    let source = EventSource::new(needed(&keys.url, "url", &keys.protocol)?.0)
+    let mistakes = [
+        (
+            span(&keys.source).filter(|_| keys.url.is_some()),
+            "give a `url` or a `source` to look up, not both",
+        ),
+        (
+            span(&keys.urgency).filter(|_| value(&keys.relay) != Some(true)),
+            "this is for a relay; set `relay = true`, or remove it",
+        ),
+        (
+            span(&keys.delivery).filter(|_| value(&keys.relay) == Some(true)),
+            "a relay gets its events through the tree; remove this",
+        ),
+    ];
+    if let Some((Some(span), problem)) = mistakes.into_iter().find(|(span, _)| span.is_some()) {
+        return Err(Mistake(span, problem.into()));
+    }
+    let url = match value(&keys.source) {
+        Some(word) => {
+            format!("{ON_THE_MESH}://sources/{}", utf8_percent_encode(&word, NON_ALPHANUMERIC))
+                .parse()
+                .unwrap_or_default()
+        }
+        None => needed(&keys.url, "url", &keys.protocol)?.0,
+    };
+    let with_parameters = value(&keys.parameters)
+        .unwrap_or_default()
+        .iter()
+        .try_fold(EventSource::new(url), |source, xml| source.parameter(xml));
+    let source = with_parameters
+        .map_err(|error| Mistake(span(&keys.parameters).unwrap_or_default(), error.to_string()))?
         .set(&keys.dialect, EventSource::dialect)
         .set(&keys.actions, EventSource::actions)
         .set(&keys.callback, |source, url| source.callback(url.0))

@@ -7,10 +7,10 @@ use std::ops::Range;
 
 use soapbridge_federation::{EventSource, Inbound, Limits, Outbound, ReplyPattern, Route};
 
-use super::file::{self, Key, Required, required, value};
+use super::file::{self, Key, Required, required, span, value};
 use super::mesh::MeshConfig;
 use super::source::{Mistake, Source};
-use super::value::{Url, Value};
+use super::value::{Distribution, Url, Value};
 use super::{Given, Kind, RouteConfig, check_route, is_wildcard};
 
 pub(super) fn build(
@@ -21,14 +21,16 @@ pub(super) fn build(
 ) -> Result<RouteConfig, Mistake> {
     from::check_keys(&keys.from)?;
     to::check_keys(&keys.to)?;
-    if let Some(protocol) = [&keys.from.protocol, &keys.to.protocol]
-        .into_iter()
-        .find(|key| required(key) == Kind::Gossip && mesh.is_none())
-    {
-        return Err(Mistake(
-            protocol.span(),
-            "gossip needs a [mesh] table with `listen`; add one".into(),
-        ));
+    let on_the_mesh = [
+        Some(keys.from.protocol.span()).filter(|_| required(&keys.from.protocol) == Kind::Gossip),
+        Some(keys.to.protocol.span()).filter(|_| required(&keys.to.protocol) == Kind::Gossip),
+        span(&keys.from.source),
+        span(&keys.from.relay).filter(|_| value(&keys.from.relay) == Some(true)),
+        span(&keys.to.distribution)
+            .filter(|_| value(&keys.to.distribution) == Some(Distribution::Tree)),
+    ];
+    if let Some(span) = on_the_mesh.into_iter().flatten().next().filter(|_| mesh.is_none()) {
+        return Err(Mistake(span, "this needs a [mesh] table with `listen`; add one".into()));
     }
     for (listen, target) in [(&keys.from.listen, value(&keys.to.url)), (&keys.to.listen, None)] {
         let Some(listen) = listen else { continue };
@@ -66,6 +68,8 @@ pub(super) fn build(
     }
     let ((from, intake), (to, outlet)) = (from::build(&keys.from)?, to::build(keys, mesh)?);
     let mut config = RouteConfig { outlet, ..RouteConfig::new(route, from, to, intake) };
+    config.relay =
+        (value(&keys.from.relay) == Some(true)).then(|| value(&keys.from.urgency).unwrap_or(0));
     config.whole().check().map_err(|error| Mistake(keys.name.span(), error.to_string()))?;
 
     config.wsdl = value(&keys.to.wsdl).map(|location| match Url::parse(&location) {

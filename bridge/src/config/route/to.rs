@@ -12,8 +12,8 @@ use crate::config::Kind::{Eventing, Gossip, Soap, WsReliability, Wsrm};
 use crate::config::file::{self, required, span, value};
 use crate::config::mesh::MeshConfig;
 use crate::config::source::Mistake;
-use crate::config::value::{Url, Value};
-use crate::config::{GossipTarget, Outlet};
+use crate::config::value::{Distribution, Url, Value};
+use crate::config::{GossipTarget, Outlet, TreeConfig};
 
 pub(super) fn check_keys(keys: &file::To) -> Result<(), Mistake> {
     let protocol = required(&keys.protocol);
@@ -55,7 +55,14 @@ pub(super) fn check_keys(keys: &file::To) -> Result<(), Mistake> {
     only_for(
         protocol,
         &[Eventing],
-        &[span(&keys.listen), span(&keys.types), tls.and_then(|tls| span(&tls.client_ca))],
+        &[
+            span(&keys.listen),
+            span(&keys.types),
+            span(&keys.distribution),
+            span(&keys.order),
+            span(&keys.confirm),
+            tls.and_then(|tls| span(&tls.client_ca)),
+        ],
     )?;
     let for_gossip = [
         span(&keys.scope),
@@ -85,7 +92,21 @@ pub(super) fn build(
                 .collect::<Result<_, _>>();
             let types =
                 types.map_err(|problem| Mistake(span(&keys.types).unwrap_or_default(), problem))?;
-            (url.clone(), Outlet::Subscribers { listener: url.into(), types })
+            let is_tree = value(&keys.distribution) == Some(Distribution::Tree);
+            if let Some(span) = span(&keys.order).or(span(&keys.confirm)).filter(|_| !is_tree) {
+                return Err(Mistake(
+                    span,
+                    "this is for `distribution = \"tree\"`; set that, or remove this".into(),
+                ));
+            }
+            let tree = TreeConfig {
+                order: value(&keys.order).unwrap_or_default(),
+                is_confirmed: value(&keys.confirm).unwrap_or(true),
+            };
+            (
+                url.clone(),
+                Outlet::Subscribers { listener: url.into(), types, tree: is_tree.then_some(tree) },
+            )
         }
         (Gossip, Some(mesh)) => {
             let target = gossip_target(route, mesh)?;

@@ -1,0 +1,191 @@
+//! Notification trees, the directory of event sources, and EXI, with real processes.
+
+use std::io::Write;
+use std::process::{Command, Stdio};
+
+use soapbridge_conformance::harness::bridge::{Bridge, route};
+use soapbridge_conformance::harness::eventing::{DPWS, Subscription, delivery, source_route};
+use soapbridge_conformance::harness::mesh::{self, Gate};
+use soapbridge_conformance::harness::parties::{Fate, Sink, link};
+use soapbridge_conformance::harness::wire::{SUBMIT, Soap, addressing, element, new_id, order};
+use soapbridge_conformance::harness::{eventually, free_port};
+
+use crate::{PROGRAM, assert_has};
+
+/// A relay that finds its source by name, and whose direct deliveries are counted.
+struct Relay {
+    bridge: Bridge,
+    sink: Sink,
+    direct: Sink,
+}
+
+impl Relay {
+    fn start(table: &str, more: &str) -> Self {
+        let (port, sink) = (free_port(), Sink::start());
+        let direct = link(port, |_| Fate::Pass);
+        let from = format!(
+            "eventing, source = 'events', relay = true, check = '500ms', callback = '{}'{more}",
+            direct.url()
+        );
+        Self {
+            bridge: Bridge::launched(
+                PROGRAM,
+                port,
+                &(route(port, &from, "soap", &sink.url()) + table),
+            ),
+            sink,
+            direct,
+        }
+    }
+}
+
+fn source(more: &str, table: &str) -> Bridge {
+    let port = free_port();
+    let to = format!(
+        ", distribution = 'tree', max_resend_interval = '200ms', types = ['{{urn:example}}Pump']{more}"
+    );
+    Bridge::launched(PROGRAM, port, &(source_route(port, "soap", &to) + table))
+}
+
+fn wait_for_subscriptions(source: &Bridge, count: usize) {
+    eventually("all have subscribed", || source.api("routes")[0]["subscriptions"] == count);
+}
+
+#[test]
+fn eighteen_relays_get_every_event_once_also_when_an_inner_one_is_killed() {
+    let gate = Gate::new(0);
+    let source = source(", order = 'urgency'", &gate.table(&[]));
+    let start = |urgency| {
+        Relay::start(&mesh::table(free_port(), &[gate.port]), &format!(", urgency = {urgency}"))
+    };
+    let (mut relays, ordinary) = (Vec::from_iter((1..=18).rev().map(start)), Sink::start());
+    Subscription::new(source.port, DPWS, &delivery(&ordinary.url()));
+    wait_for_subscriptions(&source, 19);
+
+    (1..=20).for_each(|n| drop(source.post(Soap::V12.submit(n))));
+    relays.iter().for_each(|relay| relay.sink.expect_in_order(20));
+    assert_eq!(relays.iter().map(|relay| relay.direct.count()).sum::<usize>(), 0);
+
+    // The most urgent is next to the root. It only passes events on while it is paused, so its service sees no repeat.
+    let name = format!("r{}", relays[0].bridge.port);
+    relays[0].bridge.expect_clean_drain();
+    relays[0].bridge.succeed(&["pause", &name]);
+    (21..=60).for_each(|n| drop(source.post(Soap::V12.submit(n))));
+    relays[0].bridge.kill();
+    (61..=100).for_each(|n| drop(source.post(Soap::V12.submit(n))));
+    relays[1..].iter().for_each(|relay| relay.sink.expect_in_order(100));
+    relays[0].bridge.launch();
+    relays[0].bridge.succeed(&["resume", &name]);
+    source.expect_clean_drain();
+    relays
+        .iter()
+        .map(|relay| &relay.sink)
+        .chain([&ordinary])
+        .for_each(|sink| sink.expect_in_order(100));
+}
+
+#[test]
+fn filters_parameters_and_large_events_hold_in_a_tree_under_loss() {
+    for (more, loss) in [("", 10), (", confirm = false", 0)] {
+        let gates = [(); 5].map(|()| Gate::new(loss));
+        let source = source(more, &gates[0].table(&[]));
+        let even = ", dialect = 'w3c', filter = '//*[local-name() = \"n\"] mod 2 = 0'";
+        let keys = ["", even, ", parameters = ['<Room xmlns=\"urn:x\">7</Room>']", ""];
+        let relays = [0, 1, 2, 3]
+            .map(|index| Relay::start(&gates[index + 1].table(&[gates[0].port]), keys[index]));
+        // A stranger cannot join the tree, or point it at an address.
+        let stranger = Sink::start();
+        let claim = format!(
+            "<Relay xmlns='urn:soapbridge:extensions:1'>127.0.0.1:{} 1 255 00</Relay>",
+            stranger.server.port
+        );
+        Subscription::new(source.port, DPWS, &(delivery(&stranger.url()) + &claim));
+        wait_for_subscriptions(&source, 5);
+
+        let noise = String::from_iter(std::iter::repeat_with(fastrand::alphanumeric).take(200_000));
+        for n in 1..=20 {
+            let body = order("Submit", n, if n == 10 { &noise } else { "x" });
+            source.post(Soap::V11.envelope(
+                &addressing(SUBMIT, &new_id()),
+                &if n % 4 == 0 { body.replace('\'', "\"") } else { body },
+            ));
+        }
+        [&relays[0].sink, &relays[2].sink, &relays[3].sink, &stranger]
+            .iter()
+            .for_each(|sink| sink.expect_once_each(20));
+        assert!(
+            relays[1].sink.wait_for(10).len() == 10
+                && relays[1].sink.numbers().iter().all(|n| n % 2 == 0)
+        );
+        assert!(
+            relays[2]
+                .sink
+                .requests()
+                .iter()
+                .all(|event| element(&event.text(), "Room") == Some("7"))
+        );
+        assert!(!relays[3].sink.wait_for_text(&noise).text().contains("Room"));
+        assert!(gates[1..].iter().all(|gate| gate.uploads() > 0));
+        assert!(relays.iter().all(|relay| relay.direct.count() < 10) && stranger.count() == 20);
+    }
+}
+
+#[test]
+fn a_source_is_found_by_its_type_and_followed_when_it_moves() {
+    let (hub, sink, port) = (free_port(), Sink::start(), free_port());
+    let from = "eventing, source = '{urn:example}Pump', check = '100ms'";
+    let subscriber = Bridge::launched(
+        PROGRAM,
+        port,
+        &(route(port, from, "soap", &sink.url()) + &mesh::table(hub, &[])),
+    );
+    eventually("it says what is missing", || {
+        subscriber.log().contains("no event source on the mesh")
+    });
+    let discover = |more: &[&str]| {
+        subscriber.json(&[&["discover", "--config", "soapbridge.toml"], more].concat())
+    };
+    for n in 1..=2 {
+        let mut source = source("", &mesh::table(free_port(), &[hub]));
+        wait_for_subscriptions(&source, 1);
+        for query in [&[][..], &["--name", "events"], &["--type", "Pump"]] {
+            assert_eq!(
+                discover(query)[0]["addresses"][0],
+                format!("http://127.0.0.1:{}/events", source.port)
+            );
+        }
+        source.post(Soap::V12.submit(n));
+        sink.expect_in_order(n);
+        source.signal("TERM");
+        source.wait();
+        assert_eq!(discover(&[]), serde_json::json!([]));
+    }
+}
+
+#[test]
+fn exi_goes_from_standard_input_to_standard_output() {
+    let exi = |direction, input: &[u8]| {
+        let mut command = Command::new(PROGRAM);
+        let mut child = command
+            .args(["exi", direction])
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
+        child.stdin.take().unwrap().write_all(input).unwrap();
+        child.wait_with_output().unwrap()
+    };
+    let xml = "<m:a xmlns:m=\"urn:m\"><b>é</b></m:a>";
+    let stream = exi("encode", xml.as_bytes()).stdout;
+    assert_eq!(exi("decode", &stream).stdout, xml.as_bytes());
+    let utf16 = Vec::from_iter(
+        format!("\u{FEFF}<?xml version='1.0' encoding='UTF-16'?>\r\n{xml}\r\n")
+            .encode_utf16()
+            .flat_map(u16::to_le_bytes),
+    );
+    assert_eq!(exi("encode", &utf16).stdout, stream);
+    let cut = exi("decode", &stream[..stream.len() - 2]);
+    assert_eq!((cut.status.code(), cut.stdout.len()), (Some(1), 0));
+    assert_has(&String::from_utf8_lossy(&cut.stderr), "cannot decode");
+}

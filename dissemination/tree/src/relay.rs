@@ -1,0 +1,318 @@
+//! A source's or a relay's part in its trees.
+//!
+//! Whoever has a list gives each half to that half's first sink. `Confirm` says that a packet has come,
+//! and `Done` that its sink and all below it have stored the event, but for those that it lists. `Done`
+//! stands in for `Confirm` when it is quick.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use soapbridge_common::{Entropy, Timers, Timestamp};
+use soapbridge_exi::{Action, Notification};
+use soapbridge_mesh::Machine;
+
+use crate::{Event, Packet, Sink};
+
+/// One event with one list, at one member.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Task(u64);
+
+/// Something for a relay's owner.
+#[derive(Debug)]
+pub enum Output {
+    /// Give the event to this subscription, and [report](Relay::handle_stored). It may come twice.
+    Store(Task, u64, Box<Event>),
+    /// A tree that [started](Relay::spread) here is through, but for these sinks.
+    Spread(Task, Vec<Sink>),
+}
+
+/// A member's trees.
+#[derive(Debug)]
+pub struct Relay {
+    me: SocketAddr,
+    tasks: BTreeMap<Task, Work>,
+    /// The task that each packet from a parent made, by its sender and number.
+    by_packet: BTreeMap<(SocketAddr, u64), Task>,
+    /// By the number of their packet.
+    branches: BTreeMap<u64, Branch>,
+    task_timers: Timers<Task>,
+    branch_timers: Timers<u64>,
+    next_number: u64,
+    outputs: VecDeque<Output>,
+    sends: VecDeque<(SocketAddr, Packet)>,
+}
+
+#[derive(Debug)]
+struct Work {
+    /// The parent, its packet's number, and the subscription that it named; `None` at the source.
+    parent: Option<(SocketAddr, u64, u64)>,
+    /// `None` once it is done.
+    event: Option<Event>,
+    /// Branches, and the local subscription.
+    awaited: usize,
+    missed: Vec<Sink>,
+}
+
+#[derive(Debug)]
+struct Branch {
+    task: Task,
+    /// Its first sink is in charge.
+    list: Vec<Sink>,
+    is_confirmed: bool,
+    /// Sends since that one's last word.
+    unanswered: u32,
+}
+
+impl Relay {
+    /// The member at `me`.
+    pub fn new(me: SocketAddr, mut entropy: Entropy) -> Self {
+        Self {
+            me,
+            tasks: BTreeMap::new(),
+            by_packet: BTreeMap::new(),
+            branches: BTreeMap::new(),
+            task_timers: Timers::default(),
+            branch_timers: Timers::default(),
+            // Far from the numbers of an earlier start, and yet short.
+            next_number: entropy.number() >> 23,
+            outputs: VecDeque::new(),
+            sends: VecDeque::new(),
+        }
+    }
+
+    /// Starts a tree, which ends in an [`Output::Spread`]. Unless it `is_confirmed`, nobody counts as missed.
+    pub fn spread(
+        &mut self,
+        event: Event,
+        list: &[Sink],
+        is_confirmed: bool,
+        now: Timestamp,
+    ) -> Task {
+        let task = Task(self.number());
+        if is_confirmed {
+            self.start(
+                task,
+                Work { parent: None, event: Some(event), awaited: 0, missed: Vec::new() },
+                list,
+                now,
+            );
+        } else {
+            self.pass_on_unconfirmed(&event, list);
+            self.outputs.push_back(Output::Spread(task, Vec::new()));
+        }
+        task
+    }
+
+    /// Takes what came of an [`Output::Store`].
+    pub fn handle_stored(&mut self, task: Task, is_stored: bool, now: Timestamp) {
+        let Some(&Work { parent: Some((.., subscription)), .. }) = self.tasks.get(&task) else {
+            return;
+        };
+        // The parent knows this member by whichever address it used, and puts that in.
+        let missed = (!is_stored).then_some(Sink { address: self.me, subscription });
+        self.settle(task, missed.into_iter().collect(), now);
+    }
+
+    /// The next thing for the owner.
+    pub fn poll_output(&mut self) -> Option<Output> {
+        self.outputs.pop_front()
+    }
+
+    fn number(&mut self) -> u64 {
+        self.next_number += 1;
+        self.next_number
+    }
+
+    fn start(&mut self, task: Task, mut work: Work, list: &[Sink], now: Timestamp) {
+        work.awaited += 1 + halves(list).count();
+        self.tasks.insert(task, work);
+        halves(list).for_each(|half| self.branch(task, half, now));
+        self.settle(task, Vec::new(), now);
+    }
+
+    fn pass_on_unconfirmed(&mut self, event: &Event, list: &[Sink]) {
+        for half in halves(list) {
+            self.sends.push_back(notify(event, Action::NotifyUnconfirmed, 0, &half));
+        }
+    }
+
+    /// Puts the first of `list` in charge of the rest.
+    fn branch(&mut self, task: Task, list: Vec<Sink>, now: Timestamp) {
+        let number = self.number();
+        self.branches.insert(number, Branch { task, list, is_confirmed: false, unanswered: 0 });
+        self.press(number, now);
+    }
+
+    /// Sends a branch its packet or a reminder, or gives up on its first sink.
+    fn press(&mut self, number: u64, now: Timestamp) {
+        let Some(branch) = self.branches.get_mut(&number) else { return };
+        let Some(Work { event: Some(event), missed, .. }) = self.tasks.get_mut(&branch.task) else {
+            return;
+        };
+        if branch.unanswered < TRIES {
+            let reminder =
+                Notification { action: Action::Remind, number, ..Notification::default() };
+            self.sends.push_back(match branch.is_confirmed {
+                true => (branch.list[0].address, Packet(reminder)),
+                false => notify(event, Action::Notify, number, &branch.list),
+            });
+            // A large packet needs time to travel: here, at 10 Mbit/s.
+            let bytes = if branch.is_confirmed { 0 } else { event.size() + 12 * branch.list.len() };
+            let wait = RESEND * (1 + branch.unanswered / 2) + Duration::from_micros(bytes as u64);
+            branch.unanswered += 1;
+            return self.branch_timers.wake_by(number, now + wait);
+        }
+        missed.push(branch.list.remove(0));
+        let (task, rest) = (branch.task, std::mem::take(&mut branch.list));
+        self.branches.remove(&number);
+        if rest.is_empty() {
+            self.settle(task, Vec::new(), now)
+        } else {
+            self.branch(task, rest, now)
+        }
+    }
+
+    /// One of the things that `task` waits for is over.
+    fn settle(&mut self, task: Task, missed: Vec<Sink>, now: Timestamp) {
+        let Some(work) = self.tasks.get_mut(&task).filter(|work| work.awaited > 0) else { return };
+        work.missed.extend(missed);
+        work.awaited -= 1;
+        if work.awaited > 0 {
+            return;
+        }
+        work.event = None;
+        self.task_timers.cancel(task);
+        if work.parent.is_none() {
+            return self
+                .outputs
+                .extend(self.tasks.remove(&task).map(|work| Output::Spread(task, work.missed)));
+        }
+        // Done may be lost, and asked for again.
+        self.task_timers.wake_by(task, now + MEMORY);
+        self.answer(task);
+    }
+
+    fn answer(&mut self, task: Task) {
+        let Some(work @ &Work { parent: Some((parent, number, _)), .. }) = self.tasks.get(&task)
+        else {
+            return;
+        };
+        let (action, list) = if work.event.is_some() {
+            (Action::Confirm, Vec::new())
+        } else {
+            (Action::Done, work.missed.clone())
+        };
+        self.sends.push_back((
+            parent,
+            Packet(Notification {
+                action,
+                list,
+                relates_to: Some(number),
+                ..Notification::default()
+            }),
+        ));
+    }
+
+    fn handle_notify(&mut self, from: SocketAddr, mut packet: Notification, now: Timestamp) {
+        let (list, number) = (std::mem::take(&mut packet.list), packet.number);
+        let Some(subscription) =
+            packet.subscription_id.filter(|_| self.tasks.len() + self.outputs.len() < MOST_TASKS)
+        else {
+            return;
+        };
+        let (task, is_confirmed, event) =
+            (Task(self.number()), packet.action == Action::Notify, Event(packet));
+        self.outputs.push_back(Output::Store(task, subscription, Box::new(event.clone())));
+        if !is_confirmed {
+            return self.pass_on_unconfirmed(&event, &list);
+        }
+        self.by_packet.insert((from, number), task);
+        self.task_timers.wake_by(task, now + CONFIRM_AFTER);
+        let work = Work {
+            parent: Some((from, number, subscription)),
+            event: Some(event),
+            awaited: 1,
+            missed: Vec::new(),
+        };
+        self.start(task, work, &list, now);
+    }
+
+    fn handle_answer(&mut self, packet: Notification, now: Timestamp) {
+        let Some((number, branch)) =
+            packet.relates_to.and_then(|number| Some((number, self.branches.get_mut(&number)?)))
+        else {
+            return;
+        };
+        self.branch_timers.cancel(number);
+        if packet.action == Action::Confirm {
+            (branch.is_confirmed, branch.unanswered) = (true, 0);
+            return self.branch_timers.wake_by(number, now + 2 * RESEND);
+        }
+        // A sink that is not on the list is the first one, under another of its addresses.
+        let known = std::collections::BTreeSet::from_iter(
+            branch.list.iter().filter(|_| !packet.list.is_empty()),
+        );
+        let own = |sink: Sink| if known.contains(&sink) { sink } else { branch.list[0] };
+        let (task, missed) =
+            (branch.task, packet.list.into_iter().take(branch.list.len()).map(own).collect());
+        self.branches.remove(&number);
+        self.settle(task, missed, now);
+    }
+}
+
+impl Machine for Relay {
+    type Packet = Packet;
+
+    fn handle_packet(&mut self, from: SocketAddr, Packet(packet): Packet, now: Timestamp) {
+        match (packet.action, self.by_packet.get(&(from, packet.number))) {
+            (Action::Confirm | Action::Done, _) => self.handle_answer(packet, now),
+            (Action::Notify | Action::Remind, Some(&task)) => self.answer(task),
+            // It has restarted since. Its silence has the next in the list take over.
+            (Action::Remind, None) => {}
+            _ => self.handle_notify(from, packet, now),
+        }
+    }
+
+    fn handle_timeout(&mut self, now: Timestamp) {
+        self.branch_timers.take_due(now).into_iter().for_each(|number| self.press(number, now));
+        for task in self.task_timers.take_due(now) {
+            match self.tasks.get(&task) {
+                Some(&Work { event: None, parent: Some((parent, number, _)), .. }) => {
+                    self.by_packet.remove(&(parent, number));
+                    self.tasks.remove(&task);
+                }
+                _ => self.answer(task),
+            }
+        }
+    }
+
+    fn poll_timeout(&self) -> Timestamp {
+        soapbridge_common::earliest([self.branch_timers.next(), self.task_timers.next()])
+            .unwrap_or(Timestamp::MAX)
+    }
+
+    fn poll_send(&mut self) -> Option<(SocketAddr, Packet)> {
+        self.sends.pop_front()
+    }
+}
+
+/// Every other sink, so that both halves keep the list's order. Neither is empty.
+fn halves(list: &[Sink]) -> impl Iterator<Item = Vec<Sink>> {
+    (0..list.len().min(2)).map(|start| list[start..].iter().copied().step_by(2).collect())
+}
+
+fn notify(event: &Event, action: Action, number: u64, list: &[Sink]) -> (SocketAddr, Packet) {
+    let (subscription_id, rest) = (Some(list[0].subscription), list[1..].to_vec());
+    (
+        list[0].address,
+        Packet(Notification { action, number, subscription_id, list: rest, ..event.0.clone() }),
+    )
+}
+
+const CONFIRM_AFTER: Duration = Duration::from_millis(5);
+const RESEND: Duration = Duration::from_millis(30);
+/// With those waits, a sink is given up after 0.6 s.
+const TRIES: u32 = 8;
+const MEMORY: Duration = Duration::from_secs(3);
+const MOST_TASKS: usize = 100_000;
