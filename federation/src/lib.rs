@@ -29,6 +29,8 @@
 //! ```
 
 #[doc(hidden)]
+pub mod channels;
+#[doc(hidden)]
 pub mod cluster;
 mod config;
 mod dead_letter;

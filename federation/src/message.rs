@@ -45,6 +45,7 @@ impl Message {
             origin: None,
             after: Vec::new(),
             audience: None,
+            topic: None,
         };
         let (relates_to, http_headers) = (Vec::new(), Vec::new());
         Self {
@@ -106,6 +107,8 @@ pub(crate) struct Label {
     pub(crate) after: Vec<Dependency>,
     /// The stream of the one subscriber that it is for, if it is an event that was replayed.
     pub(crate) audience: Option<u64>,
+    /// The number of its topic, if it is an event from one of several sources.
+    pub(crate) topic: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -1,12 +1,13 @@
 //! Which events a subscriber wants.
 
+use std::borrow::Cow;
 use std::sync::OnceLock;
 
 use serde::{Deserialize, Serialize};
 use soapbridge_common::uri::is_within;
 use soapbridge_soap::addressing::Headers;
 use soapbridge_soap::xml::{Element, Escaped, Excerpt};
-use soapbridge_soap::{Content, Fault, Writer};
+use soapbridge_soap::{Content, Fault, Version, Writer};
 use soapbridge_xpath::{Context, Error, Tree, XPath};
 
 use crate::Dialect;
@@ -21,9 +22,9 @@ pub enum Filter {
     XPath(XPath),
 }
 
-/// An event as filters see it. It is parsed at most once for each dialect, however many look.
+/// An event as filters see it. It is parsed at most once for each dialect and SOAP version, however many look.
 #[derive(Debug, Default)]
-pub struct Subject([OnceLock<Result<Tree, Error>>; 3]);
+pub struct Subject([[OnceLock<Result<Tree, Error>>; 2]; 3]);
 
 impl Filter {
     pub(crate) fn read(element: Element<'_>, dialect: Dialect) -> Result<Self, Fault> {
@@ -89,6 +90,7 @@ impl Filter {
     pub fn admits(
         &self,
         dialect: Dialect,
+        soap: Version,
         action: &str,
         content: &Content,
         subject: &Subject,
@@ -98,8 +100,8 @@ impl Filter {
                 Ok(wanted.iter().any(|wanted| wanted == action || is_within(action, wanted)))
             }
             Self::XPath(path) => {
-                let tree = subject.0[dialect as usize]
-                    .get_or_init(|| Tree::parse(&document(dialect, action, content)));
+                let tree = subject.0[dialect as usize][usize::from(soap == Version::Soap12)]
+                    .get_or_init(|| Tree::parse(&document(dialect, soap, action, content)));
                 let context = dialect.pick(Context::Element, Context::Root);
                 path.is_true(tree.as_ref().map_err(Clone::clone)?, context)
             }
@@ -107,13 +109,15 @@ impl Filter {
     }
 }
 
-fn document(dialect: Dialect, action: &str, content: &Content) -> String {
+/// The event as its subscriber would get it.
+fn document(dialect: Dialect, soap: Version, action: &str, content: &Content) -> String {
     if dialect == Dialect::W3c {
         let envelope = content.to_envelope().ok();
         let event = envelope.as_ref().and_then(|envelope| envelope.payload());
         return event.map_or_else(|| "<empty/>".into(), Element::to_standalone);
     }
-    let (mut writer, mut headers) = (Writer::carrying(content), Headers::new(dialect.addressing()));
+    let content = content.to_version(soap).unwrap_or(Cow::Borrowed(content));
+    let (mut writer, mut headers) = (Writer::carrying(&content), Headers::new(dialect.addressing()));
     headers.action = Some(action.to_owned());
     headers.write(&mut writer, false);
     writer.into_text()

@@ -113,6 +113,16 @@ impl Subscriber {
         self.trouble.as_deref().or(self.state.lacks_reliability.then_some(unreliable))
     }
 
+    /// Has it unsubscribe. That is over once it [`has_left`](Self::has_left).
+    pub fn leave(&mut self, now: Timestamp) {
+        (self.new_wish, self.due) = (Some(self.state.wish.clone()), now);
+    }
+
+    /// Whether it has no subscription to give up.
+    pub fn has_left(&self) -> bool {
+        self.state.manager.is_none()
+    }
+
     /// Someone says that the subscription has ended. Anyone could, so the manager is asked.
     pub fn handle_end(&mut self, now: Timestamp) {
         if self.state.manager.is_some() {

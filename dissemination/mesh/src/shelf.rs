@@ -46,7 +46,16 @@ impl Shelf {
 
     /// The keys in `table`, in order.
     pub fn keys<const N: usize>(&self, table: u8) -> Result<Vec<[u64; N]>, String> {
-        let keys = self.staged.keys(&self.key(table, &[]), &self.key(table + 1, &[]), usize::MAX);
+        self.first_keys(table, usize::MAX)
+    }
+
+    /// Up to `limit` of them.
+    pub fn first_keys<const N: usize>(
+        &self,
+        table: u8,
+        limit: usize,
+    ) -> Result<Vec<[u64; N]>, String> {
+        let keys = self.staged.keys(&self.key(table, &[]), &self.key(table + 1, &[]), limit);
         let numbers = |key: &Bytes| {
             let (parts, _) = key[self.prefix.len() + 1..].as_chunks();
             std::array::from_fn(|at| parts.get(at).copied().map_or(0, u64::from_be_bytes))

@@ -14,6 +14,19 @@ enum Token<'a> {
     Group(char, Vec<Token<'a>>),
 }
 
+/// `expression` in a form that is good only for checking its syntax. The evaluator takes `and (` for a call.
+pub(crate) fn for_checking(expression: &str) -> String {
+    let guard = |piece: &str| {
+        let before = piece.strip_suffix('(').map(str::trim_end);
+        let word = before.and_then(|text| text.rsplit(|c: char| !c.is_alphabetic()).next());
+        match word {
+            Some("and" | "or" | "div" | "mod") => format!("{} string(", &piece[..piece.len() - 1]),
+            _ => piece.to_owned(),
+        }
+    };
+    expression.split_inclusive('(').map(guard).collect()
+}
+
 /// `expression`, which has been checked, in a form that the evaluator gets right.
 pub(crate) fn rewrite(mut expression: &str) -> String {
     write(&read(&mut expression))
@@ -70,7 +83,7 @@ fn write(tokens: &[Token<'_>]) -> String {
         let (part, separator) = part
             .split_at(part.len() - usize::from(matches!(part.last(), Some(Token::Separator(_)))));
         let sides = Vec::from_iter(part.split(|token| matches!(token, Token::Comparison(_))));
-        out += &match (&sides[..], part.get(sides[0].len())) {
+        let written = match (&sides[..], part.get(sides[0].len())) {
             (_, Some(Token::Comparison("="))) => plain(part),
             ([left, right], Some(Token::Comparison(sign)))
                 if is_path(left) && is_constant(right) =>
@@ -84,6 +97,8 @@ fn write(tokens: &[Token<'_>]) -> String {
             }
             _ => plain(part),
         };
+        let follows_word = out.ends_with(" and ") || out.ends_with(" or ");
+        out += &if follows_word && written.starts_with('(') { format!("boolean({written})") } else { written };
         out += &plain(separator);
     }
     out
@@ -109,7 +124,14 @@ fn plain(tokens: &[Token<'_>]) -> String {
         Token::Group('(', inner) => format!("({})", write(inner)),
         Token::Group(_, inner) => format!("[{}]", write(inner)),
     };
-    tokens.iter().map(text).collect()
+    let mut out = String::new();
+    for token in tokens {
+        if matches!(token, Token::Group('(', _)) && (out.ends_with(" div ") || out.ends_with(" mod ")) {
+            out += "number";
+        }
+        out += &text(token);
+    }
+    out
 }
 
 fn is_path(tokens: &[Token<'_>]) -> bool {

@@ -89,7 +89,7 @@ impl XPath {
             namespaces.push((prefix.to_owned(), (*uri).to_owned()));
         }
         let (mut path, trial) = (
-            Self { text: text.trim().into(), program: text.into(), namespaces },
+            Self { text: text.trim().into(), program: comparisons::for_checking(text), namespaces },
             Tree::parse("<a/>")?,
         );
         path.is_true(&trial, Context::Root)?;

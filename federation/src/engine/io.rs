@@ -12,6 +12,7 @@ use soapbridge_soap::{self as soap, Envelope, Fault, Writer, addressing};
 use soapbridge_storage::staged::Barrier;
 
 use super::ledger::Ledger;
+use crate::channels::Channel;
 use crate::cluster::SHARDS;
 use crate::config::CALLBACK_QUERY;
 use crate::extensions::{self, Catenation};
@@ -42,6 +43,7 @@ pub struct Incoming {
     pub(crate) callback: Option<u8>,
     /// If it is for the subscription manager, the host that it was sent to; empty if that is unknown.
     pub(crate) manager_host: Option<String>,
+    pub(crate) channel: Option<Channel>,
     pub(crate) catenation: Option<Catenation>,
     pub(crate) after: Vec<extensions::After>,
     /// In bytes.
@@ -89,6 +91,7 @@ impl Incoming {
                     .unwrap_or_default()
                     .to_owned()
             }),
+            channel: head.extensions.get().cloned(),
             acknowledge: head.extensions.get().copied(),
             callback: query.split('&').find_map(|pair| {
                 match pair.strip_prefix(CALLBACK_QUERY)? {

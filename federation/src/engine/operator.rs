@@ -7,6 +7,7 @@ use super::io::empty_response;
 use super::ledger::Table;
 use super::streams::{SHARED, is_view, label_at};
 use super::{Engine, RequestId};
+use crate::channels::Topic;
 use crate::error::{Error, Result};
 use crate::eventing::Upstream;
 use crate::message::{Expects, Place};
@@ -48,6 +49,10 @@ impl Engine {
                 .or_else(|| core.audience.trouble()),
             counters: core.counters,
         })
+    }
+
+    pub(crate) fn topics(&self) -> Vec<(Topic, usize)> {
+        self.core.audience.topics()
     }
 
     pub(crate) fn dead_letters(&self) -> Result<Vec<DeadLetter>> {

@@ -10,6 +10,7 @@ use soapbridge_eventing::{Dialect, EndReason, Reliability, Subscribe, subscripti
 use soapbridge_soap::addressing::{EndpointReference, Headers};
 use soapbridge_soap::{self as soap, Writer};
 
+use crate::channels::Topic;
 use crate::engine::core::Core;
 use crate::engine::event_log::Event;
 use crate::engine::io::After;
@@ -34,6 +35,7 @@ pub(crate) struct Subscription {
     pub(super) record: Record,
     /// The route as if its target were the subscriber.
     pub(crate) route: Arc<Route>,
+    topic: Option<u64>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -46,6 +48,8 @@ pub(super) struct Record {
     pub(super) soap: soap::Version,
     pub(super) subscribe: Subscribe,
     pub(super) expires: Timestamp,
+    /// The name of its real source, if the route stands in for several.
+    pub(super) source: Option<String>,
 }
 
 impl Audience {
@@ -65,8 +69,14 @@ impl Audience {
     fn insert(&mut self, route: &Route, id: u64, record: Record) {
         self.by_token.insert(record.token.clone(), id);
         self.expiry.wake_by(id, record.expires);
-        self.subscriptions
-            .insert(id, Subscription { route: Arc::new(record.route(route)), record });
+        self.subscriptions.insert(
+            id,
+            Subscription {
+                route: Arc::new(record.route(route)),
+                topic: record.topic().map(|topic| topic.number()),
+                record,
+            },
+        );
     }
 
     pub(super) fn renew(&mut self, ledger: &mut Ledger, id: u64, expires: Timestamp) {
@@ -92,7 +102,7 @@ impl Audience {
     /// What the subscriber of the stream `id` said of itself, if its next event is to go by the tree. One that
     /// missed an event is served directly until that works.
     pub(crate) fn relay(&self, id: u64) -> Option<&String> {
-        let Subscription { record: Record { subscribe, .. }, route } = self.get(id)?;
+        let Subscription { record: Record { subscribe, .. }, route, .. } = self.get(id)?;
         let is_plain = subscribe.reliability.is_none() && !subscribe.is_wrapped;
         subscribe
             .relay
@@ -102,6 +112,16 @@ impl Audience {
 
     pub(crate) fn len(&self) -> usize {
         self.subscriptions.len()
+    }
+
+    pub(crate) fn topics(&self) -> Vec<(Topic, usize)> {
+        let mut topics = BTreeMap::<u64, (&Record, usize)>::new();
+        for (topic, record) in
+            self.subscriptions.values().filter_map(|one| Some((one.topic?, &one.record)))
+        {
+            topics.entry(topic).or_insert((record, 0)).1 += 1;
+        }
+        topics.into_values().filter_map(|(record, count)| Some((record.topic()?, count))).collect()
     }
 
     pub(crate) fn take_ended(&mut self) -> Vec<u64> {
@@ -146,16 +166,25 @@ impl Subscription {
         let (label, content) = (&event.message.label, &event.message.content);
         match (label.audience, &self.record.subscribe.filter) {
             (Some(audience), _) => Ok(audience == id),
+            _ if self.topic.is_some() || label.topic.is_some() => Ok(self.topic == label.topic),
             (None, None) => Ok(true),
             (None, Some(filter)) => {
                 let action = label.action.as_deref().unwrap_or_default();
-                filter.admits(self.record.dialect, action, content, &event.subject)
+                filter.admits(self.record.dialect, self.record.soap, action, content, &event.subject)
             }
         }
     }
 }
 
 impl Record {
+    fn topic(&self) -> Option<Topic> {
+        Some(Topic {
+            source: self.source.clone()?,
+            dialect: self.dialect,
+            filter: self.subscribe.filter.clone(),
+        })
+    }
+
     fn route(&self, whole: &Route) -> Route {
         let Subscribe { notify_to, is_wrapped, reliability, .. } = &self.subscribe;
         let (protocol, version) = match reliability {
@@ -184,7 +213,9 @@ impl Record {
 /// Ends a subscription. With a `status`, its subscriber is told, once.
 pub(super) fn end(core: &mut Core, id: u64, status: Option<EndReason>, reason: &str) {
     let audience = &mut core.audience;
-    let Some(Subscription { record, route }) = audience.subscriptions.remove(&id) else { return };
+    let Some(Subscription { record, route, .. }) = audience.subscriptions.remove(&id) else {
+        return;
+    };
     audience.by_token.remove(&record.token);
     audience.troubles.remove(&id);
     audience.expiry.cancel(id);

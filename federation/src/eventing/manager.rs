@@ -8,6 +8,7 @@ use soapbridge_soap::addressing::EndpointReference;
 use soapbridge_soap::{Code, Fault, Writer};
 
 use super::audience::{self, Record};
+use crate::channels::Channel;
 use crate::engine::core::Core;
 use crate::engine::io::{Incoming, RequestId, finish_fault};
 use crate::engine::memos::Topic;
@@ -135,6 +136,11 @@ fn subscribe(
         dialect,
         soap: incoming.version(),
         subscribe: wish.clone(),
+        source: if let Some(Channel::Source(name)) = &incoming.channel {
+            Some(name.clone())
+        } else {
+            None
+        },
         expires: expires.end(core.now),
     };
     core.audience.add(&mut core.ledger, &core.route, id, record);

@@ -17,7 +17,7 @@ use soapbridge_soap::{Writer, addressing};
 
 pub(crate) use self::audience::Audience;
 pub(crate) use self::manager::Manager;
-pub(crate) use self::upstream::Upstream;
+pub(crate) use self::upstream::{Upstream, take_answer};
 use crate::SequenceStatus;
 use crate::engine::core::Core;
 use crate::error::Result;

@@ -89,36 +89,14 @@ impl Upstream {
     }
 
     pub(crate) fn handle_returned(&mut self, core: &mut Core, came: &Came) {
-        let (status, fault) = match came {
-            Came::Message(status, envelope) => (*status, envelope.fault()),
-            _ => (StatusCode::OK, None),
-        };
-        let why = fault
-            .as_ref()
-            .map_or_else(|| format!("it answered {status}"), |fault| format!("it sent a {fault}"));
-        // A manager that is gone often shows as a plain "not found".
-        let is_final =
-            |status: StatusCode| matches!(status.as_u16(), 400 | 404 | 405 | 410 | 415 | 500);
-        let answer = match (came, &fault) {
-            (_, Some(fault)) if is_passing(fault, status) && status != StatusCode::NOT_FOUND => {
-                Answer::Failed(&why)
-            }
-            (_, Some(fault)) => Answer::Refused(Some(fault), &why),
-            (Came::Message(_, envelope), _) if status.is_success() => {
-                Answer::Granted(Some(envelope))
-            }
-            (Came::Empty, _) => Answer::Granted(None),
-            (Came::Trouble(why, Some(status)), _) if is_final(*status) => {
-                Answer::Refused(None, why)
-            }
-            (Came::Trouble(why, _), _) => Answer::Failed(why),
-            (Came::TooLarge, _) => Answer::Failed("it answered 413"),
-            (Came::Message(..) | Came::Missed(_), _) => Answer::Failed(&why),
-        };
         let was_subscribed = self.is_subscribed();
-        let dialable =
-            |manager: &str| dialable(manager, &self.source.url, &core.route.allow_callbacks);
-        self.subscriber.handle_answer(answer, dialable, core.now);
+        take_answer(
+            &mut self.subscriber,
+            came,
+            &self.source.url,
+            &core.route.allow_callbacks,
+            core.now,
+        );
         self.exchange = None;
         self.save(core);
         if self.is_subscribed() && !was_subscribed {
@@ -148,6 +126,39 @@ impl Upstream {
             core.ledger.hurry(Urgency::AtOnce);
         }
     }
+}
+
+/// Gives `subscriber` what came of its request to the source at `url`.
+pub(crate) fn take_answer(
+    subscriber: &mut Subscriber,
+    came: &Came,
+    url: &Uri,
+    allowed: &[String],
+    now: Timestamp,
+) {
+    let (status, fault) = match came {
+        Came::Message(status, envelope) => (*status, envelope.fault()),
+        _ => (StatusCode::OK, None),
+    };
+    let why = fault
+        .as_ref()
+        .map_or_else(|| format!("it answered {status}"), |fault| format!("it sent a {fault}"));
+    // A manager that is gone often shows as a plain "not found".
+    let is_final =
+        |status: StatusCode| matches!(status.as_u16(), 400 | 404 | 405 | 410 | 415 | 500);
+    let answer = match (came, &fault) {
+        (_, Some(fault)) if is_passing(fault, status) && status != StatusCode::NOT_FOUND => {
+            Answer::Failed(&why)
+        }
+        (_, Some(fault)) => Answer::Refused(Some(fault), &why),
+        (Came::Message(_, envelope), _) if status.is_success() => Answer::Granted(Some(envelope)),
+        (Came::Empty, _) => Answer::Granted(None),
+        (Came::Trouble(why, Some(status)), _) if is_final(*status) => Answer::Refused(None, why),
+        (Came::Trouble(why, _), _) => Answer::Failed(why),
+        (Came::TooLarge, _) => Answer::Failed("it answered 413"),
+        (Came::Message(..) | Came::Missed(_), _) => Answer::Failed(&why),
+    };
+    subscriber.handle_answer(answer, |manager| dialable(manager, url, allowed), now);
 }
 
 /// Where to reach the manager that `source` named. One on a host that is not allowed, or with a broken

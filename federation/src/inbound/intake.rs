@@ -6,6 +6,7 @@ use soapbridge_soap::xml::Excerpt;
 use soapbridge_soap::{Code, Fault};
 
 use super::callbacks::check_address;
+use crate::channels::Channel;
 use crate::dependency::{self, Dependency};
 use crate::engine::core::Core;
 use crate::engine::io::Incoming;
@@ -78,6 +79,9 @@ fn compose(
     message.label.expects = expects;
     message.label.origin = origin;
     message.label.after = after;
+    if let Some(Channel::Topic(topic)) = incoming.channel {
+        message.label.topic = Some(topic);
+    }
     message.first_mark = (incoming.catenation.as_ref()).map(|header| {
         header.origin.clone().unwrap_or_else(|| (header.source.clone(), header.mark))
     });

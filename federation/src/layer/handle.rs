@@ -121,7 +121,7 @@ impl Handle {
         }
     }
 
-    async fn inspect<T: Send + 'static>(
+    pub(crate) async fn inspect<T: Send + 'static>(
         &self,
         look: impl FnOnce(&mut Engine) -> Result<T> + Send + 'static,
     ) -> Result<T> {

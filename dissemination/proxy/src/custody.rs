@@ -1,0 +1,221 @@
+//! The bundles that a proxy holds, and the queues in which they wait for their next hop.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use soapbridge_common::{Timers, Timestamp};
+use soapbridge_mesh::{Parcel, Shelf};
+
+use crate::packet::{Header, Id};
+use crate::table::{HELD, LETTERS, PAYLOADS};
+
+/// Where a bundle goes next.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Hop {
+    Neighbour(SocketAddr),
+    /// To this service, or to its subscribers.
+    Here(String),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Held {
+    pub(crate) header: Header,
+    pub(crate) deadline: Timestamp,
+    /// The number of the first bundle with the same payload. Those travel together where they can.
+    pub(crate) batch: u64,
+    pub(crate) size: usize,
+    /// It was given to its service, and no answer is on record.
+    pub(crate) is_started: bool,
+    #[serde(skip)]
+    hop: Option<Hop>,
+    #[serde(skip)]
+    pub(crate) tries: u32,
+    #[serde(skip)]
+    sent: Timestamp,
+}
+
+/// By serial numbers, which keep the order of arrival.
+#[derive(Debug, Default)]
+pub(crate) struct Custody {
+    held: BTreeMap<u64, Held>,
+    by_id: BTreeMap<Id, u64>,
+    lanes: BTreeMap<Hop, Lane>,
+    /// Those that may have something to send.
+    stirred: BTreeSet<Hop>,
+    pub(crate) resends: Timers<u64>,
+    pub(crate) deadlines: Timers<u64>,
+    next_serial: u64,
+}
+
+#[derive(Debug, Default)]
+struct Lane {
+    queue: BTreeSet<u64>,
+    /// Sent and not taken, with their sizes.
+    under_way: BTreeMap<u64, usize>,
+    /// Smoothed.
+    round_trip: Duration,
+}
+
+impl Custody {
+    pub(crate) fn open(shelf: &Shelf, now: Timestamp) -> Result<Self, String> {
+        // A dead letter's number must never come to mean another.
+        let last_letter = shelf.keys(LETTERS)?.last().map_or(0, |&[number]| number);
+        let mut custody =
+            Self { next_serial: last_letter.max(now.as_millis() * 1000), ..Self::default() };
+        for ([serial], held) in shelf.load(HELD)? {
+            custody.next_serial = custody.next_serial.max(serial);
+            custody.index(serial, held);
+        }
+        Ok(custody)
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.held.len()
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (u64, &Held)> {
+        self.held.iter().map(|(&serial, held)| (serial, held))
+    }
+
+    pub(crate) fn get(&self, serial: u64) -> Option<&Held> {
+        self.held.get(&serial)
+    }
+
+    pub(crate) fn find(&self, id: Id) -> Option<(u64, &Held)> {
+        self.by_id.get(&id).and_then(|&serial| Some((serial, self.get(serial)?)))
+    }
+
+    pub(crate) fn new_serial(&mut self) -> u64 {
+        self.next_serial += 1;
+        self.next_serial
+    }
+
+    pub(crate) fn insert(
+        &mut self,
+        shelf: &mut Shelf,
+        header: Header,
+        parcel: &Parcel,
+        batch: u64,
+        deadline: Timestamp,
+    ) -> u64 {
+        let serial = self.new_serial();
+        let held = Held {
+            header,
+            deadline,
+            batch,
+            size: parcel.size(),
+            is_started: false,
+            hop: None,
+            tries: 0,
+            sent: deadline,
+        };
+        shelf.put(HELD, &[serial], &held);
+        shelf.put(PAYLOADS, &[serial], parcel);
+        self.index(serial, held);
+        serial
+    }
+
+    fn index(&mut self, serial: u64, held: Held) {
+        self.by_id.insert(held.header.id, serial);
+        self.deadlines.wake_by(serial, held.deadline);
+        self.held.insert(serial, held);
+    }
+
+    pub(crate) fn edit(&mut self, shelf: &mut Shelf, serial: u64, change: impl FnOnce(&mut Held)) {
+        if let Some(held) = self.held.get_mut(&serial) {
+            change(held);
+            shelf.put(HELD, &[serial], held);
+        }
+    }
+
+    pub(crate) fn remove(&mut self, shelf: &mut Shelf, serial: u64) -> Option<Held> {
+        self.assign(serial, None);
+        let held = self.held.remove(&serial)?;
+        self.by_id.remove(&held.header.id);
+        self.deadlines.cancel(serial);
+        shelf.delete(HELD, &[serial]);
+        shelf.delete(PAYLOADS, &[serial]);
+        Some(held)
+    }
+
+    /// Puts a bundle into the queue for `hop`, unless it is there; with none, it just waits.
+    pub(crate) fn assign(&mut self, serial: u64, hop: Option<Hop>) {
+        let Some(held) = self.held.get_mut(&serial).filter(|held| held.hop != hop) else { return };
+        if let Some((old, lane)) =
+            held.hop.take().and_then(|old| self.lanes.get_mut(&old).map(|lane| (old, lane)))
+        {
+            lane.queue.remove(&serial);
+            lane.under_way.remove(&serial);
+            self.resends.cancel(serial);
+            self.stirred.insert(old);
+        }
+        (held.hop, held.tries) = (hop.clone(), 0);
+        if let Some(hop) = hop {
+            self.lanes.entry(hop.clone()).or_default().queue.insert(serial);
+            self.stirred.insert(hop);
+        }
+    }
+
+    /// Puts a bundle that was not taken back at its place in the queue.
+    pub(crate) fn requeue(&mut self, serial: u64) {
+        let Some(hop) = self.held.get(&serial).and_then(|held| held.hop.clone()) else { return };
+        let lane = self.lanes.entry(hop.clone()).or_default();
+        lane.under_way.remove(&serial);
+        lane.queue.insert(serial);
+        self.stirred.insert(hop);
+    }
+
+    /// Learns how long the link takes, from a bundle that was just taken.
+    pub(crate) fn time(&mut self, serial: u64, now: Timestamp) {
+        let Some(held) = self.held.get(&serial).filter(|held| held.tries > 0) else { return };
+        if let Some(lane) = held.hop.as_ref().and_then(|hop| self.lanes.get_mut(hop)) {
+            // After a resend it is not known which copy was taken, only that the wait may have been too short.
+            let sample = now.since(held.sent)
+                + if held.tries > 1 { lane.round_trip + SHORTEST_WAIT } else { Duration::ZERO };
+            lane.round_trip = (lane.round_trip * 7 + sample.min(LONGEST_WAIT)) / 8;
+        }
+    }
+
+    /// The next bundles to send, which have one hop and one payload.
+    pub(crate) fn poll(&mut self, now: Timestamp) -> Option<(Hop, Vec<u64>)> {
+        loop {
+            let hop = self.stirred.first()?.clone();
+            let lane = self.lanes.entry(hop.clone()).or_default();
+            let (is_link, bytes) =
+                (matches!(hop, Hop::Neighbour(_)), lane.under_way.values().sum::<usize>());
+            let has_room = lane.under_way.len() < if is_link { WINDOW } else { CALLS_AT_ONCE }
+                && bytes < WINDOW_BYTES;
+            let Some(batch) =
+                lane.queue.first().filter(|_| has_room).map(|first| self.held[first].batch)
+            else {
+                self.stirred.pop_first();
+                continue;
+            };
+            let together =
+                lane.queue.iter().copied().take_while(|serial| self.held[serial].batch == batch);
+            let serials = Vec::from_iter(together.take(if is_link { 256 } else { 1 }));
+            for (index, &serial) in serials.iter().enumerate() {
+                let Some(held) = self.held.get_mut(&serial) else { continue };
+                lane.queue.remove(&serial);
+                lane.under_way.insert(serial, if index == 0 { held.size } else { 0 });
+                if is_link {
+                    // What is ahead of it has to cross first: here, at 1 Mbit/s.
+                    let crossing = Duration::from_micros(8 * (bytes + held.size) as u64);
+                    let wait =
+                        (2 * lane.round_trip + SHORTEST_WAIT + crossing) * (1 << held.tries.min(4));
+                    self.resends.wake_by(serial, now + wait);
+                }
+                (held.tries, held.sent) = (held.tries.saturating_add(1), now);
+            }
+            return Some((hop, serials));
+        }
+    }
+}
+
+const WINDOW: usize = 64;
+const WINDOW_BYTES: usize = 1 << 20;
+const CALLS_AT_ONCE: usize = 32;
+const SHORTEST_WAIT: Duration = Duration::from_millis(200);
+const LONGEST_WAIT: Duration = Duration::from_secs(30);

@@ -1,0 +1,35 @@
+//! Bundles that could not be delivered.
+
+use serde::{Deserialize, Serialize};
+use soapbridge_common::Timestamp;
+use soapbridge_mesh::{Parcel, Shelf};
+
+use crate::Kind;
+use crate::table::LETTERS;
+
+/// A message that this proxy had in its custody, and gave up.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DeadLetter {
+    /// Why.
+    pub reason: String,
+    /// When.
+    pub time: Timestamp,
+    /// The service that it was for or from.
+    pub service: String,
+    /// What it is.
+    pub kind: Kind,
+    /// The message.
+    pub parcel: Parcel,
+}
+
+impl DeadLetter {
+    /// The numbers of those on `shelf`, oldest first.
+    pub fn numbers(shelf: &Shelf) -> Result<Vec<u64>, String> {
+        Ok(shelf.keys(LETTERS)?.into_iter().map(|[number]| number).collect())
+    }
+
+    /// One of them.
+    pub fn read(shelf: &Shelf, number: u64) -> Result<Option<Self>, String> {
+        shelf.get(LETTERS, &[number])
+    }
+}

@@ -1,0 +1,147 @@
+//! What a proxy's own clients ask for.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use soapbridge_common::Timestamp;
+use soapbridge_mesh::{Parcel, hash};
+
+use super::{Deferred, Event, Proxy, Reply};
+use crate::packet::{Header, Id, Kind};
+use crate::table::CALLS;
+use crate::{DeadLetter, memory};
+
+/// A client's message.
+#[derive(Clone, Debug)]
+pub struct Submission {
+    /// The service that it is for.
+    pub service: String,
+    /// Its `wsa:MessageID`, by which a repeat is known.
+    pub message_id: Option<String>,
+    /// Of its body, to tell a repeat from another message.
+    pub checksum: u64,
+    /// Its action.
+    pub action: Option<String>,
+    /// Its client wants no answer.
+    pub is_one_way: bool,
+    /// The time that it has.
+    pub lifetime: Option<Duration>,
+    /// The message.
+    pub parcel: Parcel,
+}
+
+/// Why a message was not taken.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    /// No proxy is known to offer its service.
+    Unknown,
+    /// It cannot be kept just now, for this reason.
+    Full(String),
+    /// Its `MessageID` came with another body before.
+    Conflict,
+}
+
+/// What became of a message.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Call {
+    /// Its client gets no answer.
+    pub is_one_way: bool,
+    /// When it is given up.
+    pub deadline: Timestamp,
+    /// Its answer, once that has come.
+    pub reply: Option<Reply>,
+    service: String,
+    checksum: u64,
+    /// It has a `MessageID`, so its client can ask again.
+    is_repeatable: bool,
+}
+
+impl Proxy {
+    /// Takes a message unless it is a repeat. It is safe once the shelf's next commit is on disk.
+    pub fn submit(
+        &mut self,
+        submission: Submission,
+        now: Timestamp,
+    ) -> Result<(Id, Call), Refusal> {
+        let Submission { service, message_id, checksum, action, is_one_way, lifetime, parcel } =
+            submission;
+        let named = message_id.as_ref().map(|id| format!("{} {service} {id}", self.routing.me));
+        let id = named.map_or_else(|| self.new_id(), |name| [hash(&name), hash(name + " ") & !1]);
+        if let Some(call) = self.call(id).map_err(Refusal::Full)? {
+            return if call.checksum == checksum { Ok((id, call)) } else { Err(Refusal::Conflict) };
+        }
+        if !self.knows(&service) {
+            return Err(Refusal::Unknown);
+        }
+        if !self.has_room() || self.is_stopping {
+            let full = format!(
+                "{} messages are waiting, which is the limit (proxy.backlog)",
+                self.custody.len()
+            );
+            return Err(Refusal::Full(if self.custody.len() >= self.settings.backlog {
+                full
+            } else {
+                "messages cannot be stored just now".into()
+            }));
+        }
+        let two_way = self.routing.offer(&service).and_then(|offer| offer.two_way.as_ref());
+        let is_one_way = is_one_way
+            || two_way
+                .is_some_and(|actions| action.is_none_or(|action| !actions.contains(&action)));
+        let deadline = now + lifetime.unwrap_or(self.settings.expiry);
+        let call = Call {
+            is_one_way,
+            deadline,
+            reply: None,
+            service: service.clone(),
+            checksum,
+            is_repeatable: message_id.is_some(),
+        };
+        if call.is_repeatable || !is_one_way {
+            memory::remember(&mut self.shelf, CALLS, id, &call, deadline + self.settings.remember);
+        }
+        let (kind, batch) =
+            (if is_one_way { Kind::OneWay } else { Kind::Request }, self.custody.new_serial());
+        self.hold(
+            Header { id, kind, service, to: None, path: Vec::new(), hops: 0 },
+            &parcel,
+            batch,
+            deadline,
+        );
+        self.pump(now);
+        Ok((id, call))
+    }
+
+    /// What became of the message `id`.
+    pub fn call(&self, id: Id) -> Result<Option<Call>, String> {
+        memory::recall(&self.shelf, CALLS, id)
+    }
+
+    /// Keeps the reply to `id` as a dead letter if nobody can ask for it again. Call this when nobody waits for it.
+    pub fn abandon(&mut self, id: Id, now: Timestamp) {
+        if let Ok(Some(Call {
+            reply: Some(Reply { status, parcel }),
+            is_repeatable: false,
+            service,
+            ..
+        })) = self.call(id)
+        {
+            let reason = "its caller had gone, and has no MessageID to ask for it again".into();
+            self.keep(DeadLetter { reason, time: now, service, kind: Kind::Reply(status), parcel });
+            self.shelf.delete(CALLS, &id);
+        }
+    }
+
+    /// Stores the reply to `id`, and tells whether there is such a call.
+    pub(super) fn answer(&mut self, id: Id, reply: Reply, now: Timestamp) -> Result<bool, String> {
+        let Some(call) = self.call(id)? else { return Ok(false) };
+        let until = if call.is_repeatable {
+            call.deadline.max(now) + self.settings.remember
+        } else {
+            now + Duration::from_secs(60)
+        };
+        memory::remember(&mut self.shelf, CALLS, id, &Call { reply: Some(reply), ..call }, until);
+        self.defer(Deferred::Event(Event::Answered(id)));
+        Ok(true)
+    }
+}

@@ -1,0 +1,204 @@
+//! Bundles at their end.
+
+use std::time::Duration;
+
+use soapbridge_common::{Backoff, Timestamp};
+use soapbridge_mesh::Parcel;
+
+use super::{Deferred, Event, Proxy, Reply, log};
+use crate::custody::Held;
+use crate::packet::{Header, Kind, NodeId};
+use crate::table::{DONE, LETTERS, PAYLOADS};
+use crate::{DeadLetter, memory};
+
+/// A bundle for a service of this proxy, or for its subscribers.
+#[derive(Clone, Debug)]
+pub struct Delivery {
+    /// What to report under.
+    pub number: u64,
+    /// What it is.
+    pub kind: Kind,
+    /// The service that it is for or from.
+    pub service: String,
+    /// The proxy at which it started.
+    pub origin: NodeId,
+    /// It was given to its service before a crash, and so may have run.
+    pub is_in_doubt: bool,
+    /// The message.
+    pub parcel: Parcel,
+}
+
+/// What came of a [`Delivery`].
+#[derive(Clone, Debug)]
+pub enum Outcome {
+    /// It was taken. A request has this answer.
+    Done(Option<Reply>),
+    /// It was not taken, and can be tried again.
+    Later,
+    /// It is to be a dead letter, for this reason. A request has this answer.
+    Failed(String, Option<Reply>),
+}
+
+impl Proxy {
+    pub(super) fn deliver(
+        &mut self,
+        serial: u64,
+        parcel: Parcel,
+        now: Timestamp,
+    ) -> Result<(), String> {
+        let Some(Held { header, is_started, .. }) =
+            self.custody.get(serial).filter(|_| !self.is_stopping)
+        else {
+            return Ok(());
+        };
+        if let Kind::Reply(status) = header.kind {
+            let has_caller =
+                self.answer([header.id[0], header.id[1] ^ 1], Reply { status, parcel }, now)?;
+            let unclaimed =
+                Outcome::Failed("its caller had gone, and its request was forgotten".into(), None);
+            self.finish(serial, if has_caller { Outcome::Done(None) } else { unclaimed }, now);
+            return Ok(());
+        }
+        let origin = header.path.first().copied().unwrap_or(self.routing.me);
+        let delivery = Delivery {
+            number: serial,
+            kind: header.kind,
+            service: header.service.clone(),
+            origin,
+            is_in_doubt: *is_started,
+            parcel,
+        };
+        self.running.insert(serial);
+        self.custody.edit(&mut self.shelf, serial, |held| held.is_started = true);
+        self.defer(Deferred::Event(Event::Deliver(delivery)));
+        Ok(())
+    }
+
+    /// Takes what came of the [`Delivery`] with that `number`.
+    pub fn handle_outcome(&mut self, number: u64, outcome: Outcome, now: Timestamp) {
+        if self.running.remove(&number) {
+            self.finish(number, outcome, now);
+            self.pump(now);
+        }
+    }
+
+    fn finish(&mut self, serial: u64, outcome: Outcome, now: Timestamp) {
+        let reply = match outcome {
+            Outcome::Later => {
+                self.custody.edit(&mut self.shelf, serial, |held| held.is_started = false);
+                let Some(held) = self.custody.get(serial) else { return };
+                let (wait, deadline) = (RETRY.delay(held.tries, &mut self.entropy), held.deadline);
+                self.custody.deadlines.wake_by(serial, deadline);
+                return self.custody.resends.wake_by(serial, now + wait);
+            }
+            Outcome::Done(reply) => reply,
+            Outcome::Failed(reason, reply) => {
+                self.bury(serial, reason, now);
+                reply
+            }
+        };
+        let Some(Held { header, deadline, .. }) = self.custody.remove(&mut self.shelf, serial)
+        else {
+            return;
+        };
+        // Another copy may be on its way until the deadline.
+        memory::remember(
+            &mut self.shelf,
+            DONE,
+            header.id,
+            &(),
+            deadline.max(now) + Duration::from_secs(3600),
+        );
+        if let Some(Reply { status, parcel }) = reply.filter(|_| header.kind == Kind::Request) {
+            let (id, to) = (
+                [header.id[0], header.id[1] ^ 1],
+                Some(header.path.first().copied().unwrap_or(self.routing.me)),
+            );
+            let batch = self.custody.new_serial();
+            self.hold(
+                Header { id, kind: Kind::Reply(status), to, hops: 0, ..header },
+                &parcel,
+                batch,
+                deadline.max(now + self.settings.expiry),
+            );
+        }
+    }
+
+    /// Gives up a bundle whose deadline has passed, unless its service is at work on it.
+    pub(super) fn expire(&mut self, serial: u64, now: Timestamp) {
+        let Some(held) = self.custody.get(serial).filter(|_| !self.running.contains(&serial))
+        else {
+            return;
+        };
+        let state = match (held.header.to, held.tries) {
+            (Some(to), _) if to == self.routing.me => "its service had not taken it",
+            (None, _) => "there had been no route to its service",
+            _ => "no neighbour had confirmed it, though one may have it",
+        };
+        let is_here = held.header.to == Some(self.routing.me);
+        let reason = format!("it expired at {}, when {state}", held.deadline);
+        if is_here {
+            return self.finish(serial, Outcome::Failed(reason, None), now);
+        }
+        self.bury(serial, reason, now);
+        self.custody.remove(&mut self.shelf, serial);
+    }
+
+    fn bury(&mut self, serial: u64, reason: String, now: Timestamp) {
+        // Word of an interest is repeated anyway.
+        let Some(header) = self
+            .custody
+            .get(serial)
+            .map(|held| &held.header)
+            .filter(|header| header.kind != Kind::Interest)
+        else {
+            return;
+        };
+        let (service, kind) = (header.service.clone(), header.kind);
+        let parcel = self.shelf.get(PAYLOADS, &[serial]);
+        log(parcel.map(|parcel| {
+            parcel.into_iter().for_each(|parcel| {
+                self.keep(DeadLetter {
+                    reason: reason.clone(),
+                    time: now,
+                    service: service.clone(),
+                    kind,
+                    parcel,
+                })
+            })
+        }));
+    }
+
+    pub(super) fn keep(&mut self, letter: DeadLetter) {
+        // Many may expire together.
+        if self.dead_letters < 10 || self.dead_letters.is_multiple_of(1000) {
+            tracing::warn!(service = letter.service, "kept as a dead letter: {}", letter.reason);
+        }
+        self.shelf.put(LETTERS, &[self.custody.new_serial()], &letter);
+        self.dead_letters += 1;
+    }
+
+    /// Deletes a dead letter, after putting it back on its way as a one-way message if it is to `replay`.
+    pub fn clear_dead_letter(
+        &mut self,
+        number: u64,
+        replay: bool,
+        now: Timestamp,
+    ) -> Result<(), String> {
+        let letter =
+            DeadLetter::read(&self.shelf, number)?.ok_or("there is no such dead letter")?;
+        if replay && !matches!(letter.kind, Kind::Request | Kind::OneWay) {
+            return Err(
+                "it is a reply or an event, so it can be shown or purged but not replayed".into()
+            );
+        }
+        if replay && !self.send(Kind::OneWay, &letter.service, &[None], &letter.parcel, now) {
+            return Err("the proxy's queue is full; try again later".into());
+        }
+        self.shelf.delete(LETTERS, &[number]);
+        self.dead_letters -= 1;
+        Ok(())
+    }
+}
+
+const RETRY: Backoff = Backoff::new(Duration::from_millis(50), Duration::from_secs(5));

@@ -1,0 +1,422 @@
+//! One proxy.
+
+mod calls;
+mod deliveries;
+mod forwarding;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use soapbridge_common::{Entropy, Timestamp, earliest};
+use soapbridge_mesh::{Machine, Parcel, Shelf};
+use soapbridge_storage::staged::Barrier;
+
+pub use self::calls::{Call, Refusal, Submission};
+pub use self::deliveries::{Delivery, Outcome};
+use crate::custody::Custody;
+use crate::packet::{Id, NodeId, Operation, Packet};
+use crate::report::{Report, ServiceRoute, Subscriptions};
+use crate::routing::{Offer, Routing};
+use crate::table::IDENTITY;
+use crate::topics::{LARGEST_REQUEST, MOST_TOPICS, Poll, Source, Topics, Update};
+use crate::{DeadLetter, memory};
+
+/// What a proxy is set to do.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// The services that it reaches itself, each with how often to poll it for subscribers.
+    pub services: BTreeMap<String, (Offer, Duration)>,
+    /// Services to take messages for although no proxy has offered them yet.
+    pub expected: BTreeSet<String>,
+    /// Its links use TCP alone.
+    pub wants_tcp: bool,
+    /// How often neighbours hear from it. One that is silent for four times as long has gone.
+    pub hello: Duration,
+    /// The time that a message has, unless its client gives another.
+    pub expiry: Duration,
+    /// How long after that a repeat is recognised.
+    pub remember: Duration,
+    /// How long a subscription outlasts its client's last poll.
+    pub lapse: Duration,
+    /// The most bundles in custody.
+    pub backlog: usize,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            services: BTreeMap::new(),
+            expected: BTreeSet::new(),
+            wants_tcp: false,
+            hello: Duration::from_secs(1),
+            expiry: Duration::from_secs(86_400),
+            remember: Duration::from_secs(86_400),
+            lapse: Duration::from_secs(600),
+            backlog: 100_000,
+        }
+    }
+}
+
+/// A service's answer.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Reply {
+    /// Its HTTP status.
+    pub status: u16,
+    /// Its body.
+    pub parcel: Parcel,
+}
+
+/// Something for a proxy's owner.
+#[derive(Debug)]
+pub enum Event {
+    /// A bundle has reached its end. [Say](Proxy::handle_outcome) what came of it.
+    Deliver(Delivery),
+    /// The reply to this [call](Proxy::call) is stored.
+    Answered(Id),
+    /// A subscribed request is due.
+    Poll(Poll),
+    /// This topic has an update for its clients, or has ended.
+    Changed(u64),
+}
+
+/// A proxy. After each input, commit its [`shelf`](Self::shelf) and take its [events](Self::poll_event).
+#[derive(Debug)]
+pub struct Proxy {
+    settings: Settings,
+    shelf: Shelf,
+    routing: Routing,
+    custody: Custody,
+    topics: Topics,
+    /// The transfers that were taken lately, by bundle and hop count, in two generations.
+    taken: [BTreeSet<(Id, u32)>; 2],
+    /// What waits until the changes before it are on disk.
+    deferred: VecDeque<(Barrier, Deferred)>,
+    events: VecDeque<Event>,
+    sends: VecDeque<(SocketAddr, Operation)>,
+    /// The bundles that their services have at this moment.
+    running: BTreeSet<u64>,
+    is_stopping: bool,
+    dead_letters: usize,
+    rounds: u64,
+    next_round: Timestamp,
+    next_adverts: Timestamp,
+    entropy: Entropy,
+}
+
+#[derive(Debug)]
+enum Deferred {
+    Send(SocketAddr, Operation),
+    Event(Event),
+}
+
+impl Proxy {
+    /// Takes up what is on `shelf`.
+    pub fn open(
+        settings: Settings,
+        mut shelf: Shelf,
+        mut entropy: Entropy,
+        now: Timestamp,
+    ) -> Result<Self, String> {
+        let me = shelf.get(IDENTITY, &[])?.unwrap_or_else(|| entropy.number());
+        shelf.put(IDENTITY, &[], &me);
+        let offers =
+            settings.services.iter().map(|(name, (offer, _))| (name.clone(), offer.clone()));
+        let mut proxy = Self {
+            routing: Routing::open(me, offers.collect(), &shelf)?,
+            custody: Custody::open(&shelf, now)?,
+            dead_letters: DeadLetter::numbers(&shelf)?.len(),
+            settings,
+            shelf,
+            topics: Topics::default(),
+            taken: Default::default(),
+            deferred: VecDeque::new(),
+            events: VecDeque::new(),
+            sends: VecDeque::new(),
+            running: BTreeSet::new(),
+            is_stopping: false,
+            rounds: 0,
+            next_round: now,
+            next_adverts: now,
+            entropy,
+        };
+        proxy.reroute(now);
+        Ok(proxy)
+    }
+
+    /// Its identifier.
+    pub fn id(&self) -> NodeId {
+        self.routing.me
+    }
+
+    /// Its records.
+    pub fn shelf(&mut self) -> &mut Shelf {
+        &mut self.shelf
+    }
+
+    /// Sets the addresses at which there may be a neighbour. Whoever lists this proxy is one too.
+    pub fn set_candidates(&mut self, candidates: BTreeSet<SocketAddr>, now: Timestamp) {
+        if std::mem::replace(&mut self.routing.candidates, candidates) != self.routing.candidates {
+            self.next_adverts = now;
+        }
+    }
+
+    /// Whether it takes messages for `service`.
+    pub fn knows(&self, service: &str) -> bool {
+        self.routing.offer(service).is_some() || self.settings.expected.contains(service)
+    }
+
+    /// A poll by `client`, which subscribes it to `topic` and gives it what is new. The `request` is asked for once.
+    pub fn take_update(
+        &mut self,
+        topic: u64,
+        client: &str,
+        service: &str,
+        request: impl FnOnce() -> Parcel,
+        now: Timestamp,
+    ) -> Result<Option<Update>, Refusal> {
+        if !self.topics.contains(topic) {
+            self.knows(service).then_some(()).ok_or(Refusal::Unknown)?;
+            if !self.topics.open(topic, service.to_owned(), request(), self.source_of(service), now)
+            {
+                return Err(Refusal::Full(format!(
+                    "a proxy keeps {MOST_TOPICS} subscribed requests of {LARGEST_REQUEST} bytes"
+                )));
+            }
+        }
+        Ok(self.topics.take(topic, client, now + self.settings.lapse))
+    }
+
+    /// Ends the subscription of `client`.
+    pub fn unsubscribe(&mut self, topic: u64, client: &str) {
+        self.topics.remove_client(topic, client);
+    }
+
+    /// Takes what came of an [`Event::Poll`]: the digest and the reply, if there was a new one.
+    pub fn handle_polled(&mut self, topic: u64, reply: Option<(u64, Reply)>, now: Timestamp) {
+        self.topics.handle_polled(topic, reply, now);
+    }
+
+    /// The next thing for the owner.
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.events.pop_front().or_else(|| self.topics.events.pop_front())
+    }
+
+    /// Calls no more services, and tells whether all those that it has called have answered.
+    pub fn stop(&mut self) -> bool {
+        self.is_stopping = true;
+        self.running.is_empty()
+    }
+
+    /// How it is doing.
+    pub fn report(&self) -> Report {
+        let mut waiting = BTreeMap::<&String, usize>::from_iter(
+            self.routing.services().chain(&self.settings.expected).map(|name| (name, 0)),
+        );
+        self.custody
+            .iter()
+            .for_each(|(_, held)| *waiting.entry(&held.header.service).or_default() += 1);
+        let routes = waiting.into_iter().map(|(service, waiting)| {
+            let provider = self.routing.provider(service);
+            let route = provider.and_then(|node| self.routing.route(node));
+            let hops = provider.map(|_| route.map_or(0, |route| route.path.len()));
+            ServiceRoute {
+                service: service.clone(),
+                via: route.map(|route| route.via),
+                hops,
+                waiting,
+            }
+        });
+        let mut subscriptions = BTreeMap::<&String, Subscriptions>::new();
+        for topic in self.topics.iter() {
+            let sum = subscriptions.entry(&topic.service).or_insert_with(|| Subscriptions {
+                service: topic.service.clone(),
+                ..Default::default()
+            });
+            (sum.topics, sum.clients, sum.proxies) = (
+                sum.topics + 1,
+                sum.clients + topic.clients.len(),
+                sum.proxies + topic.neighbours.len(),
+            );
+        }
+        Report {
+            neighbours: self
+                .routing
+                .neighbours()
+                .filter(|(_, is_mutual)| *is_mutual)
+                .map(|(address, _)| address)
+                .collect(),
+            routes: routes.collect(),
+            waiting: self.custody.len(),
+            dead_letters: self.dead_letters,
+            subscriptions: subscriptions.into_values().collect(),
+        }
+    }
+
+    fn source_of(&self, service: &str) -> Source {
+        source_of(&self.settings, &self.routing, service)
+    }
+
+    /// Follows a change of routes or services.
+    fn reroute(&mut self, now: Timestamp) {
+        // Not at once, so that one advert tells of many changes.
+        self.next_adverts = self.next_adverts.min(now + Duration::from_millis(10));
+        self.topics.reroute(|service| source_of(&self.settings, &self.routing, service), now);
+        Vec::from_iter(self.custody.iter().map(|(serial, _)| serial))
+            .into_iter()
+            .for_each(|serial| self.route(serial));
+        self.pump(now);
+    }
+
+    fn defer(&mut self, deferred: Deferred) {
+        self.deferred.push_back((self.shelf.barrier(), deferred));
+    }
+
+    /// A neighbour's subscription outlasts several lost renewals.
+    fn neighbour_lapses(&self, now: Timestamp) -> Timestamp {
+        now + self.settings.hello.saturating_mul(6 * RENEWAL as u32)
+    }
+
+    fn take_packet(
+        &mut self,
+        from: SocketAddr,
+        operation: Operation,
+        now: Timestamp,
+    ) -> Result<(), String> {
+        match operation {
+            Operation::Advert(advert) => {
+                if self.routing.handle_advert(from, advert, now) {
+                    self.reroute(now);
+                }
+            }
+            Operation::WantCatalog(node) => {
+                self.sends.extend(self.routing.catalog(node).map(|catalog| (from, catalog)))
+            }
+            Operation::Catalog(node, catalog) => {
+                if self.routing.handle_catalog(node, catalog, &mut self.shelf, now) {
+                    self.reroute(now);
+                }
+            }
+            Operation::Carry(headers, parcel) => self.handle_carry(from, headers, &parcel, now)?,
+            Operation::Taken(transfers) => self.handle_taken(&transfers, now),
+            Operation::Subscribe { topic, service, request, has } => {
+                let source = self.source_of(&service);
+                self.topics.open(topic, service, request, source, now);
+                self.topics.handle_renew(topic, from, has, self.neighbour_lapses(now), now);
+            }
+            Operation::Renew(topics) => {
+                let lapses = self.neighbour_lapses(now);
+                let unknown = topics.into_iter().filter(|&(topic, has)| {
+                    !self.topics.handle_renew(topic, from, Some(has), lapses, now)
+                });
+                let unknown = Vec::from_iter(unknown.map(|(topic, _)| topic));
+                self.sends
+                    .extend((!unknown.is_empty()).then_some((from, Operation::Unknown(unknown))));
+            }
+            Operation::Unknown(topics) => {
+                topics.into_iter().for_each(|topic| self.topics.handle_unknown(topic, from))
+            }
+            Operation::Unsubscribe(topic) => self.topics.remove_neighbour(topic, from),
+            Operation::Update(topic, update) => self.topics.handle_update(topic, from, update, now),
+        }
+        Ok(())
+    }
+
+    fn start_round(&mut self, now: Timestamp) {
+        (self.rounds, self.next_round) = (self.rounds + 1, now + self.settings.hello);
+        if self.routing.sweep(self.settings.hello.saturating_mul(4), &mut self.shelf, now) {
+            self.reroute(now);
+        }
+        self.topics.maintain(self.rounds.is_multiple_of(RENEWAL), now);
+        if self.rounds.is_multiple_of(60) || self.taken[0].len() > self.settings.backlog {
+            self.taken = [BTreeSet::new(), std::mem::take(&mut self.taken[0])];
+        }
+        log(memory::sweep(&mut self.shelf, now));
+    }
+}
+
+impl Machine for Proxy {
+    type Packet = Packet;
+
+    fn handle_packet(&mut self, from: SocketAddr, Packet(operation): Packet, now: Timestamp) {
+        self.routing.note_sign_of_life(from, now);
+        log(self.take_packet(from, operation, now));
+        self.pump(now);
+    }
+
+    fn handle_timeout(&mut self, now: Timestamp) {
+        if self.next_round <= now {
+            self.start_round(now);
+        }
+        if self.next_adverts <= now {
+            self.next_adverts = now + self.settings.hello;
+            let adverts = self.routing.adverts(self.settings.wants_tcp, now);
+            // Its identifier must be on disk before anyone knows it.
+            adverts.into_iter().for_each(|(to, advert)| match self.rounds {
+                ..=1 => self.defer(Deferred::Send(to, advert)),
+                _ => self.sends.push_back((to, advert)),
+            });
+        }
+        self.topics.handle_timeout(now);
+        self.custody
+            .resends
+            .take_due(now)
+            .into_iter()
+            .for_each(|serial| self.custody.requeue(serial));
+        self.custody
+            .deadlines
+            .take_due(now)
+            .into_iter()
+            .for_each(|serial| self.expire(serial, now));
+        self.pump(now);
+    }
+
+    fn poll_timeout(&self) -> Timestamp {
+        let rounds = self.next_round.min(self.next_adverts);
+        earliest([
+            self.topics.poll_timeout(),
+            self.custody.resends.next(),
+            self.custody.deadlines.next(),
+        ])
+        .map_or(rounds, |at| at.min(rounds))
+    }
+
+    fn poll_send(&mut self) -> Option<(SocketAddr, Packet)> {
+        while self.deferred.front().is_some_and(|(barrier, _)| self.shelf.has_passed(*barrier)) {
+            match self.deferred.pop_front()?.1 {
+                Deferred::Send(to, operation) => self.sends.push_back((to, operation)),
+                Deferred::Event(event) => self.events.push_back(event),
+            }
+        }
+        self.sends
+            .pop_front()
+            .or_else(|| self.topics.sends.pop_front())
+            .map(|(to, operation)| (to, Packet(operation)))
+    }
+
+    fn needs_tcp(&self, peer: SocketAddr) -> bool {
+        self.settings.wants_tcp || self.routing.wants_tcp(peer)
+    }
+}
+
+fn source_of(settings: &Settings, routing: &Routing, service: &str) -> Source {
+    let route =
+        || routing.route(routing.provider(service)?).map(|route| Source::Neighbour(route.via));
+    settings
+        .services
+        .get(service)
+        .map(|(_, interval)| Source::Here(*interval))
+        .or_else(route)
+        .unwrap_or(Source::Nowhere)
+}
+
+/// Whatever needed the record is tried again.
+fn log(outcome: Result<(), String>) {
+    if let Err(error) = outcome {
+        tracing::error!("the proxy cannot read its store: {error}");
+    }
+}
+
+/// In rounds.
+const RENEWAL: u64 = 5;
