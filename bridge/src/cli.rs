@@ -75,6 +75,9 @@ pub(crate) enum Command {
     /// Convert standard input between XML and EXI
     #[command(subcommand)]
     Exi(commands::exi::Direction),
+    /// Publish a service's quality, or hear when that gets worse
+    #[command(subcommand)]
+    Qos(commands::qos::Command),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
 }

@@ -73,6 +73,7 @@ async fn dispatch(command: Command) -> Result<()> {
         Command::Discover(arguments) => commands::discover::run(arguments).await,
         Command::Simulate(subject) => commands::simulate::run(subject),
         Command::Exi(direction) => commands::exi::run(direction),
+        Command::Qos(command) => commands::qos::run(command).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "soapbridge", &mut script);

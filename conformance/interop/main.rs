@@ -4,6 +4,7 @@
 mod cluster;
 mod discovery;
 mod eventing;
+mod field_trial;
 mod gsoap;
 mod matrix;
 mod postgres;

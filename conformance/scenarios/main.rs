@@ -10,6 +10,8 @@ mod federation;
 mod gossip;
 mod operations;
 mod pairings;
+mod proxy;
+mod qos;
 mod replies;
 mod security;
 mod targets;

@@ -107,6 +107,11 @@ impl Envelope {
         self.text().len() + self.package.as_ref().map_or(0, Package::size)
     }
 
+    /// Its attachments, each with its MIME headers.
+    pub fn attachments(&self) -> &[Bytes] {
+        self.package.as_ref().map_or(&[], |package| &package.parts)
+    }
+
     /// The `SOAPAction` header or the media type's `action` parameter, unless empty.
     pub fn http_action(&self) -> Option<&str> {
         self.http_action.as_deref()

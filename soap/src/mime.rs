@@ -18,7 +18,7 @@ pub(crate) struct Package {
     root_location: Option<String>,
     is_xop: bool,
     /// Each with its MIME headers, as it was sent.
-    parts: Vec<Bytes>,
+    pub(crate) parts: Vec<Bytes>,
 }
 
 impl Package {

@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, PoisonError, RwLock};
 
+use futures_util::future::OptionFuture;
 use http::StatusCode;
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -12,10 +13,12 @@ use soapbridge_federation::{
 use super::report::{LetterReport, MessageReport, RouteReport, SequenceReport};
 use super::shards::{self, Answer, Question, Said, Shard};
 use crate::backing::Backing;
+use crate::config::Intake;
 use crate::daemon::Running;
 use crate::discovery::Discovery;
 use crate::failure::Failure;
 use crate::mesh::Mesh;
+use crate::mesh::proxy::{Proxy, letters};
 
 /// A store and its routes, which may or may not be running, here or at other bridges.
 #[derive(Debug)]
@@ -131,6 +134,14 @@ impl View {
                 report.bridges.extend(Some(answer.bridge).filter(|bridge| !bridge.is_empty()));
                 report.add(figures(answer.said));
             }
+            if route.config.intake == Intake::Proxy {
+                let stored = || {
+                    (0, letters::numbers(self.backing.store()).map_or(0, |numbers| numbers.len()))
+                };
+                let (waiting, dead) = self.proxy().map_or_else(stored, |proxy| proxy.counts());
+                report.backlog += waiting as u64;
+                report.dead_letters += dead;
+            }
             reports.push(report);
         }
         reports.extend(self.stranded()?.into_iter().map(RouteReport::stranded));
@@ -178,7 +189,9 @@ impl View {
     pub(crate) async fn get(&self, path: &[&str]) -> Result<Value, Refusal> {
         Ok(match *path {
             ["routes"] => to_json(self.route_reports().await?),
-            ["mesh"] => to_json(self.mesh.as_ref().map(|mesh| mesh.report())),
+            ["mesh"] => {
+                to_json(OptionFuture::from(self.mesh.as_ref().map(|mesh| mesh.report())).await)
+            }
             ["sources", word] => {
                 let mesh = self
                     .mesh
@@ -190,14 +203,23 @@ impl View {
                 let mut letters = self.search(DeadLetter::list).await?;
                 // To the millisecond, so that a replay of all keeps a message behind the one it follows.
                 letters.sort_by_key(|letter| letter.time);
-                to_json(Vec::from_iter(
+                let mut reports = Vec::from_iter(
                     letters.into_iter().map(|letter| LetterReport::new(letter, None)),
-                ))
+                );
+                let store = self.backing.store();
+                reports.extend(
+                    tokio::task::spawn_blocking(|| letters::list(store))
+                        .await
+                        .map_err(|_| Error::Stopped)??,
+                );
+                to_json(reports)
             }
-            ["dead-letters", id] => {
-                let (letter, envelope) = self.dead_letter(id)?;
-                to_json(LetterReport::new(letter, Some(envelope)))
-            }
+            ["dead-letters", id] => to_json(match letters::number(id) {
+                Some(number) => letters::read(self.backing.store(), number)?,
+                None => self
+                    .dead_letter(id)
+                    .map(|(letter, text)| LetterReport::new(letter, Some(text)))?,
+            }),
             ["sequences"] => to_json(self.sequence_reports().await?),
             ["messages", id] => {
                 let id = id.to_owned();
@@ -225,6 +247,14 @@ impl View {
                     return Err(self.not_running());
                 }
                 answers.into_iter().try_for_each(|answer| accepted(answer.said).map(drop))?;
+            }
+            ["dead-letters", id, verb @ ("replay" | "purge")] if letters::number(id).is_some() => {
+                let number = letters::number(id).unwrap_or_default();
+                letters::read(self.backing.store(), number)?;
+                let proxy = self
+                    .proxy()
+                    .ok_or_else(|| Error::NotFound("[proxy] in the configuration".into()))?;
+                proxy.clear_dead_letter(number, verb == "replay").await?;
             }
             ["dead-letters", id, verb @ ("replay" | "purge")] => {
                 self.route(&self.dead_letter(id)?.0.route)?;
@@ -268,6 +298,22 @@ impl View {
             Ok(found)
         };
         tokio::task::spawn_blocking(search).await.unwrap_or(Err(Error::Stopped))
+    }
+
+    fn proxy(&self) -> Option<&Arc<Proxy>> {
+        self.mesh.as_ref()?.proxy.as_ref()
+    }
+
+    /// Carries out an [`Order`](crate::mesh::qos::Order), which is in JSON.
+    pub(super) async fn obey(&self, order: &str) -> Result<Value, Refusal> {
+        let qos = self.mesh.as_ref().and_then(|mesh| mesh.qos.as_ref());
+        let qos =
+            qos.ok_or_else(|| Error::NotFound("[qos] in the running bridge; restart it".into()))?;
+        qos.obey(
+            serde_json::from_str(order)
+                .map_err(|error| Refusal(StatusCode::BAD_REQUEST, error.to_string()))?,
+        )
+        .await
     }
 
     fn dead_letter(&self, id: &str) -> Result<(DeadLetter, String), Error> {

@@ -78,11 +78,11 @@ pub(super) fn render(reports: &[(RouteReport, Option<u8>)], view: &View) -> Stri
             discovery.malformed.load(Ordering::Relaxed)
         );
     }
-    if let Some(mesh) = view.mesh.as_ref().map(|mesh| mesh.report()) {
+    if let Some((members, dropped)) = view.mesh.as_ref().map(|mesh| mesh.counts()) {
         introduce(&mut out, "mesh_members", "About how many members the mesh has.");
-        let _ = writeln!(out, "soapbridge_mesh_members {}", mesh.members);
+        let _ = writeln!(out, "soapbridge_mesh_members {members}");
         introduce(&mut out, "mesh_dropped_total", "Frames from the mesh that were dropped.");
-        for (reason, count) in mesh.dropped {
+        for (reason, count) in dropped {
             let _ = writeln!(out, "soapbridge_mesh_dropped_total{{reason=\"{reason}\"}} {count}");
         }
     }

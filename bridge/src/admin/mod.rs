@@ -175,6 +175,9 @@ impl Site {
             (&Method::GET, ["page.js"]) => {
                 return page("text/javascript; charset=utf-8", include_str!("page/page.js"));
             }
+            (&Method::GET, ["mesh.js"]) => {
+                return page("text/javascript; charset=utf-8", include_str!("page/mesh.js"));
+            }
             (&Method::GET, ["metrics"]) => {
                 let figures = metrics::render(&self.view.own_reports().await?, &self.view);
                 return Ok(net::reply(
@@ -191,6 +194,7 @@ impl Site {
             (&Method::POST, ["api", "backup", folder]) if is_command => {
                 self.back_up(folder.into()).await?
             }
+            (&Method::POST, ["api", "qos", order]) if is_command => self.view.obey(order).await?,
             (&Method::POST, ["api", rest @ ..]) => self.view.post(rest).await?,
             _ => return Err(Refusal(StatusCode::NOT_FOUND, "not found".into())),
         };

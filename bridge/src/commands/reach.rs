@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::{AUTHORIZATION, CONTENT_TYPE};
-use http::{Method, Request};
+use http::{Method, Request, StatusCode};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
@@ -31,6 +31,16 @@ pub(super) enum Reach {
 impl Reach {
     pub(super) fn new(instance: &Instance) -> Result<Self> {
         Self::of(&instance.config()?)
+    }
+
+    /// The daemon, found without touching its store, which would keep a starting one from opening that.
+    pub(super) fn daemon(config: &Config) -> Result<Self> {
+        config
+            .store
+            .folder()
+            .and_then(|folder| Contact::read(folder).ok())
+            .map(Self::Daemon)
+            .ok_or_else(not_running)
     }
 
     pub(super) fn of(config: &Config) -> Result<Self> {
@@ -61,15 +71,24 @@ impl Reach {
         serde_json::from_value(value).map_err(Failure::because("the daemon's answer is unreadable"))
     }
 
+    /// Has the daemon do something, and reads its answer.
+    pub(super) async fn order<T: DeserializeOwned>(&self, path: &[&str]) -> Result<T> {
+        let Self::Daemon(daemon) = self else { return Err(not_running()) };
+        serde_json::from_value(ask(daemon, Method::POST, path).await?)
+            .map_err(Failure::because("the daemon's answer is unreadable"))
+    }
+
     pub(super) async fn post(&self, path: &[&str]) -> Result<()> {
         match self {
-            Self::Store(..) => {
-                Err(Failure::Failed("the bridge is not running; start it first".into()))
-            }
+            Self::Store(..) => Err(not_running()),
             Self::Cluster(view) => Ok(view.post(path).await.map(drop)?),
             Self::Daemon(daemon) => ask(daemon, Method::POST, path).await.map(drop),
         }
     }
+}
+
+fn not_running() -> Failure {
+    Failure::Failed("the bridge is not running; start it first".into())
 }
 
 async fn ask(daemon: &Contact, method: Method, path: &[&str]) -> Result<Value> {
@@ -90,7 +109,14 @@ async fn ask(daemon: &Contact, method: Method, path: &[&str]) -> Result<Value> {
     match response.status().is_success() {
         true => serde_json::from_slice(response.body())
             .map_err(Failure::because("the daemon's answer is unreadable")),
-        false => Err(Failure::Failed(String::from_utf8_lossy(response.body()).trim().to_owned())),
+        false => {
+            let why = String::from_utf8_lossy(response.body()).trim().to_owned();
+            Err(if response.status() == StatusCode::BAD_REQUEST {
+                Failure::Usage(why)
+            } else {
+                Failure::Failed(why)
+            })
+        }
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use clap::{Args, Subcommand};
 use serde::Serialize;
 use soapbridge_gossip::{self as gossip, Mode, Wishes};
-use {soapbridge_kademlia as kademlia, soapbridge_tree as tree};
+use {soapbridge_kademlia as kademlia, soapbridge_qos as qos, soapbridge_tree as tree};
 
 use super::{print, print_json};
 use crate::config::value::{Lifetime, Value};
@@ -26,6 +26,8 @@ pub(crate) enum Subject {
         #[arg(long)]
         unconfirmed: bool,
     },
+    /// QoS publish/subscribe
+    Qos(Common),
     /// The Kademlia table of event sources
     Kademlia {
         #[command(flatten)]
@@ -117,6 +119,11 @@ pub(crate) fn run(subject: Subject) -> Result<()> {
                 seed,
             };
             report(common, &tree::simulation::run(&plan));
+        }
+        Subject::Qos(ref common @ Common { nodes, loss, seed, .. }) => {
+            let plan =
+                qos::simulation::Plan { nodes: nodes as usize, loss, seed, ..Default::default() };
+            report(common, &qos::simulation::run(&plan));
         }
         Subject::Kademlia { common: ref common @ Common { nodes, loss, seed, .. }, churn } => {
             let plan = kademlia::simulation::Plan { nodes: nodes as usize, loss, churn, seed };

@@ -5,6 +5,7 @@ use std::fmt;
 use http::Uri;
 use soapbridge_federation::{Protocol, Replies};
 use soapbridge_gossip::Wishes;
+use soapbridge_qos::Expression;
 use soapbridge_soap::QName;
 use soapbridge_tree::Order;
 
@@ -18,13 +19,14 @@ pub(crate) enum Kind {
     WsReliability,
     Eventing,
     Gossip,
+    Qos,
 }
 
 impl Kind {
     /// What the route's engine speaks at such an end. The mesh hands it plain SOAP.
     pub(super) fn protocol(self) -> Protocol {
         match self {
-            Self::Soap | Self::Gossip => Protocol::Soap,
+            Self::Soap | Self::Gossip | Self::Qos => Protocol::Soap,
             Self::Wsrm => Protocol::Wsrm,
             Self::WsReliability => Protocol::WsReliability,
             Self::Eventing => Protocol::Eventing,
@@ -42,7 +44,14 @@ impl fmt::Display for Kind {
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Intake {
     Listener(Listener),
-    Gossip { scope: String, pulls_eagerly: bool },
+    Gossip {
+        scope: String,
+        pulls_eagerly: bool,
+    },
+    /// The events that reach the proxy. The proxy answers at the listener of such a route.
+    Proxy,
+    /// The notifications of a subscription to this.
+    Qos(Expression),
 }
 
 /// Where they go.

@@ -15,7 +15,7 @@ use toml::Spanned;
 use tracing::Level;
 
 use super::Kind;
-use super::value::{Distribution, Lifetime, Parsed, Size, Url};
+use super::value::{Distribution, Lifetime, Parsed, Size, Transport, Url};
 use crate::logging::LogFormat;
 
 pub(super) type Required<T> = Spanned<Parsed<T>>;
@@ -39,6 +39,8 @@ pub(super) struct File {
     pub(super) log: Log,
     pub(super) mesh: Option<Mesh>,
     pub(super) discovery: Option<Discovery>,
+    pub(super) proxy: Option<Spanned<Proxy>>,
+    pub(super) qos: Option<Spanned<Qos>>,
     #[serde(default)]
     pub(super) route: Vec<Route>,
 }
@@ -79,6 +81,73 @@ pub(super) struct Discovery {
     pub(super) proxy: Key<Url>,
     pub(super) listen: Key<Url>,
     pub(super) scopes: Key<Vec<String>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [proxy] table")]
+pub(super) struct Proxy {
+    pub(super) listen: Key<Url>,
+    pub(super) tls: Option<FromTls>,
+    pub(super) callback: Key<Url>,
+    pub(super) allow_callbacks: Key<Vec<String>>,
+    pub(super) transport: Key<Transport>,
+    pub(super) known: Key<Vec<String>>,
+    pub(super) hello: Key<Duration>,
+    pub(super) expiry: Key<Duration>,
+    pub(super) remember: Key<Duration>,
+    pub(super) lapse: Key<Duration>,
+    pub(super) backlog: Key<u64>,
+    #[serde(default)]
+    pub(super) service: Vec<Service>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [[proxy.service]] table")]
+pub(super) struct Service {
+    pub(super) name: Required<String>,
+    pub(super) url: Required<Url>,
+    pub(super) poll: Key<Duration>,
+    pub(super) timeout: Key<Duration>,
+    pub(super) replies: Key<Replies>,
+    pub(super) repeatable: Key<bool>,
+    pub(super) ignore: Key<Vec<String>>,
+    pub(super) namespaces: Namespaces,
+    pub(super) tls: Option<ServiceTls>,
+    pub(super) auth: Option<User>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table with `ca`, `cert` or `key`")]
+pub(super) struct ServiceTls {
+    pub(super) ca: Key<String>,
+    pub(super) cert: Key<String>,
+    pub(super) key: Key<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [qos] table")]
+pub(super) struct Qos {
+    pub(super) rendezvous: Key<bool>,
+    pub(super) split_threshold: Key<u64>,
+    #[serde(default)]
+    pub(super) parameter: Vec<Parameter>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [[qos.parameter]] table")]
+pub(super) struct Parameter {
+    pub(super) name: Required<String>,
+    #[serde(rename = "type")]
+    pub(super) kind: Key<soapbridge_qos::Kind>,
+    pub(super) min: Option<f64>,
+    pub(super) max: Option<f64>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a table with `service`")]
+pub(super) struct Measure {
+    pub(super) service: Required<String>,
+    pub(super) every: Key<Duration>,
 }
 
 #[derive(Default, Deserialize)]
@@ -202,6 +271,7 @@ pub(super) struct Route {
     pub(super) acknowledge: Key<Acknowledge>,
     pub(super) expiry: Key<Option<Duration>>,
     pub(super) allow_callbacks: Key<Vec<String>>,
+    pub(super) qos: Option<Measure>,
     #[serde(default)]
     pub(super) limits: Limits,
 }
@@ -230,6 +300,8 @@ pub(super) struct From {
     pub(super) source_auth: Option<ToAuth>,
     pub(super) scope: Key<String>,
     pub(super) mode: Key<Mode>,
+    pub(super) expression: Key<String>,
+    pub(super) services: Option<Spanned<BTreeMap<String, String>>>,
     pub(super) assurance: Key<Assurance>,
     pub(super) ordered: Key<bool>,
     pub(super) incomplete: Key<IncompleteSequenceBehavior>,

@@ -3,6 +3,8 @@
 mod ends;
 mod file;
 pub(crate) mod mesh;
+pub(crate) mod proxy;
+pub(crate) mod qos;
 mod route;
 pub(crate) mod security;
 mod source;
@@ -15,6 +17,7 @@ use std::time::Duration;
 
 use http::Uri;
 use soapbridge_federation::{AuthScheme, Credentials, Inbound, Outbound, Route};
+use soapbridge_soap::QName;
 use tracing::Level;
 
 pub(crate) use self::ends::{
@@ -22,6 +25,8 @@ pub(crate) use self::ends::{
 };
 use self::file::{required, span, value};
 use self::mesh::{DiscoveryConfig, MeshConfig};
+use self::proxy::ProxyConfig;
+use self::qos::Measuring;
 use self::security::Secret;
 use self::source::{Mistake, Source};
 use self::store::Home;
@@ -47,6 +52,8 @@ pub(crate) struct Config {
     pub(crate) routes: Vec<RouteConfig>,
     pub(crate) mesh: Option<MeshConfig>,
     pub(crate) discovery: Option<DiscoveryConfig>,
+    pub(crate) proxy: Option<ProxyConfig>,
+    pub(crate) qos: Option<soapbridge_qos::Settings>,
 }
 
 /// A route whose ends are kept apart until its listener has a port.
@@ -59,6 +66,7 @@ pub(crate) struct RouteConfig {
     pub(crate) outlet: Outlet,
     /// If it helps the tree of its event source, how urgent its own events are.
     pub(crate) relay: Option<u8>,
+    pub(crate) measuring: Option<Measuring>,
     pub(crate) dialing: Dialing,
     /// How to reach addresses that messages name, and the event source.
     pub(crate) dialing_back: Dialing,
@@ -90,6 +98,7 @@ impl RouteConfig {
             intake,
             outlet: Outlet::Target,
             relay: None,
+            measuring: None,
             dialing_back: Dialing::default(),
             dialing: Dialing::default(),
             auth: None,
@@ -131,6 +140,16 @@ impl RouteConfig {
         senders.into_iter().chain(subscribers)
     }
 
+    /// Where it takes subscriptions and under which types, if it is an event source to tell others of.
+    pub(crate) fn as_event_source(&self) -> Option<(&Listener, &[QName])> {
+        match &self.outlet {
+            Outlet::Subscribers { listener, types, .. } if self.intake != Intake::Proxy => {
+                Some((listener, types))
+            }
+            _ => None,
+        }
+    }
+
     /// The protocol and the place of each end, as people should see them.
     pub(crate) fn ends(&self) -> [(String, String); 2] {
         let from = match &self.intake {
@@ -141,6 +160,8 @@ impl RouteConfig {
                 (self.from.protocol().to_string(), url.to_string())
             }
             Intake::Gossip { scope, .. } => (Kind::Gossip.to_string(), scope.clone()),
+            Intake::Proxy => (proxy::ROUTE.into(), "the mesh".into()),
+            Intake::Qos(expression) => (Kind::Qos.to_string(), expression.to_string()),
         };
         let to = match &self.outlet {
             Outlet::Target => (self.to.protocol().to_string(), self.to.url().to_string()),
@@ -180,6 +201,8 @@ impl Config {
             routes,
             mesh: None,
             discovery: None,
+            proxy: None,
+            qos: None,
         }
     }
 
@@ -235,9 +258,19 @@ impl Config {
             config.mesh = Some(MeshConfig::build(source, keys, has_secrets)?);
         }
         config.discovery = file.discovery.as_ref().map(DiscoveryConfig::build).transpose()?;
+        if let Some(span) = span(&file.proxy).or(span(&file.qos)).filter(|_| config.mesh.is_none())
+        {
+            return Err(Mistake(span, "this needs a [mesh] table with `listen`; add one".into()));
+        }
+        config.qos = file.qos.as_ref().map(|keys| qos::build(keys.get_ref())).transpose()?;
+        if let Some(keys) = &file.proxy {
+            let (proxy, route) = proxy::build(source, keys.get_ref(), &file.limits, has_secrets)?;
+            config.proxy = Some(proxy);
+            config.routes.push(route);
+        }
 
         for keys in &file.route {
-            let mut route = route::build(source, keys, &file.limits, config.mesh.as_ref())?;
+            let mut route = route::build(source, keys, &file.limits, &config)?;
             if has_secrets {
                 security::apply(source, keys, &mut route)?;
             }

@@ -114,7 +114,7 @@ pub(super) fn apply(
 }
 
 /// Gives `listener`, whose URL is at `key`, its `tls`. That may also be there only `for_dialing`.
-fn secure(
+pub(super) fn secure(
     listener: &mut Listener,
     tls: Option<Tls>,
     for_dialing: bool,
@@ -162,7 +162,7 @@ pub(super) fn secret(
     secret.map(Some).map_err(|problem| Mistake(key.span(), problem))
 }
 
-fn user(
+pub(super) fn user(
     source: &Source,
     name: &Required<String>,
     file: &Key<String>,
@@ -175,7 +175,7 @@ fn user(
     Ok(Credentials::new(required(name), password.0))
 }
 
-fn tls(
+pub(super) fn tls(
     source: &Source,
     cert: &Key<String>,
     key: &Key<String>,
@@ -211,4 +211,4 @@ pub(super) fn read(path: &Path) -> Result<Vec<u8>, String> {
     std::fs::read(path).map_err(|error| format!("cannot read {}: {error}", path.display()))
 }
 
-const NOT_HTTPS: &str = "`tls` is set, so this must be an https URL";
+pub(super) const NOT_HTTPS: &str = "`tls` is set, so this must be an https URL";

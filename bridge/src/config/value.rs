@@ -40,6 +40,13 @@ fn choose<T: Copy>(text: &str, choices: &[(&[&str], T)]) -> Result<T, String> {
     })
 }
 
+/// What the proxy's links use.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Transport {
+    Udp,
+    Tcp,
+}
+
 macro_rules! words {
     ($($type:ty: [$($($name:literal)|+ => $value:expr),+ $(,)?];)+) => {$(
         impl Value for $type {
@@ -63,6 +70,13 @@ words! {
         "wsreliability" => Kind::WsReliability,
         "eventing" | "wseventing" => Kind::Eventing,
         "gossip" | "wsgossip" => Kind::Gossip,
+        "qos" => Kind::Qos,
+    ];
+    Transport: ["udp" => Transport::Udp, "tcp" => Transport::Tcp];
+    soapbridge_qos::Kind: [
+        "float" => soapbridge_qos::Kind::Float,
+        "integer" => soapbridge_qos::Kind::Integer,
+        "boolean" => soapbridge_qos::Kind::Boolean,
     ];
     EventingDialect: [
         "dpws" | "sdc" => EventingDialect::Dpws,

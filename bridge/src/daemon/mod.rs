@@ -11,7 +11,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
 use self::ports::Ports;
-pub(crate) use self::ports::fault_reply;
+pub(crate) use self::ports::{fault_in, fault_reply};
 pub(crate) use self::running::Running;
 use crate::admin::{Admin, View};
 use crate::backing::Backing;
@@ -62,10 +62,14 @@ pub(crate) async fn run(mut config: Config) -> Result<()> {
     tracing::info!("refusing new messages, and delivering for up to {:?}", config.drain);
     admin.set_draining();
     let routes = view.routes();
-    let drain = |timeout| join_all(routes.iter().map(move |route| route.stop(timeout)));
+    let proxy = view.mesh.as_ref().and_then(|mesh| mesh.proxy.as_ref());
+    let drain = async |timeout| {
+        join_all(proxy.map(|proxy| proxy.stop(timeout))).await;
+        join_all(routes.iter().map(|route| route.stop(timeout))).await;
+    };
     tokio::select! {
-        _ = drain(config.drain) => {}
-        () = stop_signal() => drop(drain(Duration::ZERO).await),
+        () = drain(config.drain) => {}
+        () = stop_signal() => drain(Duration::ZERO).await,
     }
     let leave = async {
         join_all(view.discovery.iter().map(|discovery| discovery.leave())).await;
@@ -99,9 +103,9 @@ async fn reload(old: &Config, view: &View, ports: &mut Ports) -> Result<Config> 
     let fixed = |config: &Config| {
         (config.mesh.as_ref().map(|mesh| mesh.wire.clone()), config.discovery.clone())
     };
-    if fixed(&new) != fixed(old) {
+    if fixed(&new) != fixed(old) || (&new.proxy, &new.qos) != (&old.proxy, &old.qos) {
         return Err(Failure::Usage(
-            "[discovery], and the mesh's addresses and key, change only with a restart".into(),
+            "[discovery], [proxy], [qos], and the mesh's addresses and key, change only with a restart".into(),
         ));
     }
     if (new.log_format, new.log_level) != (old.log_format, old.log_level) {

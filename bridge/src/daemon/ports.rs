@@ -13,7 +13,7 @@ use soapbridge_soap::{Code, Fault, Version, Writer};
 use tokio::net::TcpListener;
 
 use super::Running;
-use crate::config::{Config, Listener, RouteConfig, Side, route_path, socket_of};
+use crate::config::{Config, Intake, Listener, RouteConfig, Side, route_path, socket_of};
 use crate::failure::{Failure, Result};
 use crate::net::tls::Tls;
 use crate::net::{self, Door, Reply, Server};
@@ -98,11 +98,12 @@ impl Ports {
 }
 
 async fn dispatch(paths: Arc<Paths>, request: Request<Incoming>) -> Option<Reply> {
-    let route = paths
-        .read()
-        .unwrap_or_else(PoisonError::into_inner)
-        .get(route_path(request.uri()))
-        .cloned();
+    let route = {
+        let paths = paths.read().unwrap_or_else(PoisonError::into_inner);
+        // A client of the proxy may keep the path that it used for its service.
+        let proxy = || paths.values().find(|(route, _)| route.config.intake == Intake::Proxy);
+        paths.get(route_path(request.uri())).or_else(proxy).cloned()
+    };
     match route {
         Some((route, side)) => route.answer(side, request).await,
         None => {
@@ -116,7 +117,10 @@ async fn dispatch(paths: Arc<Paths>, request: Request<Incoming>) -> Option<Reply
 }
 
 pub(crate) fn fault_reply<B>(request: &Request<B>, fault: &Fault) -> Reply {
-    let version = Version::guess(request.headers());
+    fault_in(Version::guess(request.headers()), fault)
+}
+
+pub(crate) fn fault_in(version: Version, fault: &Fault) -> Reply {
     Writer::owning(fault.to_content(version))
         .finish()
         .into_response(fault.status(version))

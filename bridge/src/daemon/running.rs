@@ -17,10 +17,12 @@ use super::ports::fault_reply;
 use crate::admin::shards::Shard;
 use crate::backing::Backing;
 use crate::cluster::SharedRoute;
-use crate::config::{RouteConfig, Side};
+use crate::config::{Intake, RouteConfig, Side};
 use crate::failure::{Failure, Result};
 use crate::lock;
 use crate::mesh::gossip::Shadow;
+use crate::mesh::proxy::Proxy;
+use crate::mesh::qos::Gauge;
 use crate::mesh::{Dialer, Mesh};
 use crate::net::Reply;
 use crate::wsdl::{self, Problem, Publisher};
@@ -40,6 +42,10 @@ pub(crate) struct Running {
     /// Its target, if that is gossip.
     shadow: Option<Shadow>,
     dialer: Option<Arc<Dialer>>,
+    /// What answers at its listener, if it is the proxy's route.
+    proxy: Option<Arc<Proxy>>,
+    /// What it has seen of its target, if it publishes that.
+    pub(crate) gauge: Option<Arc<Gauge>>,
     stopped: CancellationToken,
 }
 
@@ -57,6 +63,8 @@ impl Running {
             complete: None,
             shadow: None,
             dialer: None,
+            proxy: None,
+            gauge: config.measuring.as_ref().map(|_| Arc::default()),
             folder: folder.map(Into::into),
             service: OnceLock::new(),
             trouble: Mutex::new(None),
@@ -96,6 +104,9 @@ impl Running {
         let shadow = mesh.and_then(|mesh| mesh.gossip.shadow(&self.config));
         let route = Arc::new(Self {
             shadow,
+            proxy: mesh
+                .and_then(|mesh| mesh.proxy.clone())
+                .filter(|_| self.config.intake == Intake::Proxy),
             dialer: mesh.and_then(|mesh| Dialer::new(mesh, &self.config)),
             ..self
         });
@@ -124,15 +135,17 @@ impl Running {
         // Callbacks go to senders, who have no claim to the target's proxy or client certificate.
         let (callbacks, target) = (complete.dialing_back.client(), complete.dialing.client());
         let (shadow, dialer) = (self.shadow.clone(), self.dialer.clone());
+        let (gauge, limit) = (self.gauge.clone(), complete.route.message_limits().message_size);
         let start = move |layer: FederationLayer| {
             let layer = match dialer.clone() {
                 Some(dialer) => layer.callbacks(dialer.into_service(callbacks.clone())),
                 None => layer.callbacks(callbacks.clone()),
             };
-            shadow.clone().map_or_else(
-                || layer.layer(target.clone()),
-                |shadow| layer.layer(shadow.into_service()),
-            )
+            match (shadow.clone(), gauge.clone()) {
+                (Some(shadow), _) => layer.layer(shadow.into_service()),
+                (_, Some(gauge)) => layer.layer(gauge.watch(target.clone(), limit)),
+                _ => layer.layer(target.clone()),
+            }
         };
         let (route, mut backlog) =
             (self.dialer.iter().fold(complete.whole(), |route, dialer| dialer.adapt(route)), None);
@@ -218,6 +231,9 @@ impl Running {
     }
 
     pub(super) async fn answer(&self, side: Side, mut request: Request<Incoming>) -> Option<Reply> {
+        if let Some(proxy) = &self.proxy {
+            return Box::pin(proxy.answer(self, request)).await;
+        }
         if side == Side::Subscribers {
             request.extensions_mut().insert(ForSubscriptions::default());
         } else if request.method() == Method::GET

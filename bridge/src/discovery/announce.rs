@@ -13,20 +13,17 @@ use soapbridge_soap::QName;
 use tokio::time::sleep;
 
 use super::Discovery;
-use crate::config::{Outlet, RouteConfig, is_wildcard};
+use crate::config::{RouteConfig, is_wildcard};
 use crate::lock;
 use crate::mesh::{Mesh, own_ip_towards};
 
 impl Discovery {
     /// Says Hello for what is new among the event sources, the mesh and the proxy, and Bye for what has gone.
     pub(crate) fn announce(self: &Arc<Self>, routes: &[RouteConfig], mesh: Option<&Mesh>) {
-        let sources = routes.iter().filter_map(|route| match &route.outlet {
-            Outlet::Subscribers { listener, types, .. } => Some((
-                [&[own_type(EVENT_SOURCE)], &types[..]].concat(),
-                self.reachable(&listener.url),
-            )),
-            _ => None,
-        });
+        let sources =
+            routes.iter().filter_map(RouteConfig::as_event_source).map(|(listener, types)| {
+                ([&[own_type(EVENT_SOURCE)], types].concat(), self.reachable(&listener.url))
+            });
         let member = mesh.map(|mesh| {
             (vec![own_type(MEMBER)], vec![format!("{MEMBER_SCHEME}{}", mesh.address())])
         });

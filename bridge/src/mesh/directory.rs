@@ -8,7 +8,7 @@ use soapbridge_kademlia::{Entry, Table};
 
 use super::driven::Driven;
 use super::wire::{Wire, channel};
-use crate::config::{Outlet, RouteConfig, is_wildcard};
+use crate::config::{RouteConfig, is_wildcard};
 use crate::discovery::{EVENT_SOURCE, own_type};
 
 #[derive(Clone, Debug)]
@@ -34,8 +34,8 @@ impl Directory {
     ) {
         let mut entries = Vec::new();
         for route in routes {
-            let Outlet::Subscribers { listener, types, .. } = &route.outlet else { continue };
-            let (url, types) = (&listener.url, [&[own_type(EVENT_SOURCE)], &types[..]].concat());
+            let Some((listener, types)) = route.as_event_source() else { continue };
+            let (url, types) = (&listener.url, [&[own_type(EVENT_SOURCE)], types].concat());
             let host = self
                 .me
                 .to_string()

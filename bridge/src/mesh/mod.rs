@@ -4,16 +4,20 @@ mod dialer;
 mod directory;
 mod driven;
 pub(crate) mod gossip;
+pub(crate) mod proxy;
+pub(crate) mod qos;
 mod report;
 mod sockets;
 mod trees;
+mod waiters;
 mod wire;
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use futures_util::future::join_all;
+use futures_util::future::{OptionFuture, join_all};
 use soapbridge_common::Entropy;
 use soapbridge_mesh::Peers;
 use soapbridge_storage::Store;
@@ -23,6 +27,8 @@ pub(crate) use self::dialer::Dialer;
 use self::directory::Directory;
 use self::driven::{Driven, now};
 use self::gossip::Gossip;
+use self::proxy::Proxy;
+use self::qos::Qos;
 pub(crate) use self::report::MeshReport;
 pub(crate) use self::sockets::own_ip_towards;
 use self::trees::Trees;
@@ -45,6 +51,8 @@ pub(crate) struct Mesh {
     pub(crate) gossip: Gossip,
     pub(crate) directory: Directory,
     trees: Arc<Trees>,
+    pub(crate) proxy: Option<Arc<Proxy>>,
+    pub(crate) qos: Option<Arc<Qos>>,
 }
 
 impl Mesh {
@@ -66,6 +74,12 @@ impl Mesh {
             discovery,
             directory: Directory::start(&wire),
             trees: Trees::start(&wire),
+            proxy: Proxy::start(config, &wire, store.clone())?,
+            qos: config
+                .qos
+                .clone()
+                .map(|settings| Qos::start(settings, &wire, store.clone()))
+                .transpose()?,
             gossip: Gossip::new(wire.clone(), store),
             wire,
         });
@@ -90,22 +104,33 @@ impl Mesh {
         self.trees.apply(routes);
         let scopes = config.discovery.as_ref().map_or(&[][..], |discovery| &discovery.scopes);
         self.directory.register(routes.iter().map(|route| &route.config), scopes);
-        let roles = self.gossip.apply(config, routes);
+        self.proxy.iter().for_each(|proxy| proxy.apply(routes));
+        self.qos.iter().for_each(|qos| qos.apply(routes));
+        let roles = self.gossip.apply(config, routes) | self.qos.as_ref().map_or(0, |_| Qos::ROLE);
         self.peers.with(|peers, _| peers.set_roles(roles));
     }
 
     pub(crate) async fn leave(&self) {
         self.directory.register([].into_iter(), &[]);
+        join_all(self.qos.iter().map(|qos| qos.leave())).await;
         self.gossip.leave().await;
         self.wire.close().await;
     }
 
-    pub(crate) fn report(&self) -> MeshReport {
+    /// The members that it knows of, and the frames that it has dropped.
+    pub(crate) fn counts(&self) -> (usize, BTreeMap<String, u64>) {
+        (self.peers.peek(|peers| peers.size()), self.wire.dropped())
+    }
+
+    pub(crate) async fn report(&self) -> MeshReport {
+        let (members, dropped) = self.counts();
         MeshReport {
             address: self.address().to_string(),
-            members: self.peers.peek(|peers| peers.size()),
-            dropped: self.wire.dropped(),
+            members,
+            dropped,
             scopes: self.gossip.report(),
+            proxy: OptionFuture::from(self.proxy.as_ref().map(|proxy| proxy.report())).await,
+            qos: self.qos.as_ref().map(|qos| qos.report()),
         }
     }
 
@@ -143,8 +168,19 @@ impl Mesh {
             self.peers.with(|peers, _| found.iter().for_each(|&peer| peers.suggest(peer)));
             self.directory.introduce(&self.peers.peek(|peers| peers.sample(2, None)));
             let seeds = lock(&self.seeds).clone();
-            self.gossip
-                .introduce(&seeds, |role| self.peers.peek(|peers| peers.with(role).collect()));
+            let members_with = |role| self.peers.peek(|peers| peers.with(role).collect());
+            self.gossip.introduce(&seeds, members_with);
+            self.proxy
+                .iter()
+                .for_each(|proxy| proxy.introduce(seeds.iter().chain(&found).copied().collect()));
+            self.qos
+                .iter()
+                .for_each(|qos| qos.introduce(&[seeds.clone(), members_with(Qos::ROLE)].concat()));
         }
     }
+}
+
+/// Does `work` on a message of `size` bytes, without holding up the thread's other tasks for long.
+fn work_on<T>(size: usize, work: impl FnOnce() -> T) -> T {
+    if size < 64 << 10 { work() } else { tokio::task::block_in_place(work) }
 }

@@ -33,6 +33,8 @@ pub(super) mod channel {
     pub(in crate::mesh) const PEERS: u64 = 1;
     pub(in crate::mesh) const TREES: u64 = 2;
     pub(in crate::mesh) const DIRECTORY: u64 = 3;
+    pub(in crate::mesh) const PROXY: u64 = 4;
+    pub(in crate::mesh) const QOS: u64 = 5;
 }
 
 /// Takes a packet, and tells whether it could be read.

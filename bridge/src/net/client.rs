@@ -1,6 +1,7 @@
 use std::future::Future;
 use std::io;
 use std::pin::Pin;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -11,9 +12,9 @@ use http::uri::Scheme;
 use http::{Request, Response, Uri};
 use http_body_util::Full;
 use hyper::rt::{Read, ReadBufCursor, Write};
-use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::proxy::Tunnel;
 use hyper_util::client::legacy::connect::{Connected, Connection, HttpConnector};
+use hyper_util::client::legacy::{self, Client};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
@@ -42,13 +43,11 @@ pub(crate) fn client() -> impl HttpService + Sync {
 }
 
 impl Dialing {
-    pub(crate) fn client(&self) -> impl HttpService + Sync + use<> {
+    fn pool(&self) -> Client<Connector, Full<Bytes>> {
         let mut tcp = HttpConnector::new();
         tcp.set_nodelay(true);
         tcp.enforce_http(false);
         tcp.set_connect_timeout(Some(Duration::from_secs(10)));
-        let authorization =
-            self.proxy.as_ref().and_then(|(_, user)| user.as_ref()).map(Credentials::to_basic);
         Client::builder(TokioExecutor::new())
             .pool_timer(TokioTimer::new())
             .pool_idle_timeout(Duration::from_secs(15))
@@ -59,13 +58,53 @@ impl Dialing {
                 dialing: self.clone(),
                 tls: OnceLock::new(),
             })))
-            .map_request(move |mut request: Request<Full<Bytes>>| {
-                // In a tunnel, the header would reach the target and not the proxy.
-                if let Some(value) = authorization.as_ref().filter(|_| !is_secure(request.uri())) {
-                    request.headers_mut().insert(PROXY_AUTHORIZATION, value.clone());
-                }
-                request
-            })
+    }
+
+    pub(crate) fn caller(&self) -> Caller {
+        Caller(self.pool())
+    }
+
+    pub(crate) fn client(&self) -> impl HttpService + Sync + use<> {
+        let authorization =
+            self.proxy.as_ref().and_then(|(_, user)| user.as_ref()).map(Credentials::to_basic);
+        self.pool().map_request(move |mut request: Request<Full<Bytes>>| {
+            // In a tunnel, the header would reach the target and not the proxy.
+            if let Some(value) = authorization.as_ref().filter(|_| !is_secure(request.uri())) {
+                request.headers_mut().insert(PROXY_AUTHORIZATION, value.clone());
+            }
+            request
+        })
+    }
+}
+
+/// A client for requests that must not run twice.
+#[derive(Clone, Debug)]
+pub(crate) struct Caller(Client<Connector, Full<Bytes>>);
+
+/// Why a request has no response.
+#[derive(Debug)]
+pub(crate) struct Unanswered {
+    pub(crate) why: String,
+    /// There was a connection, so the server may have acted on it.
+    pub(crate) may_have_run: bool,
+}
+
+impl Caller {
+    pub(crate) async fn call(
+        &self,
+        request: Request<Bytes>,
+        limit: usize,
+        wait: Duration,
+    ) -> Result<Response<Bytes>, Unanswered> {
+        let is_unsent = Arc::new(AtomicBool::new(false));
+        let flag = is_unsent.clone();
+        let client = self.0.clone().map_err(move |error: legacy::Error| {
+            flag.store(error.is_connect(), Ordering::Relaxed);
+            error
+        });
+        fetch(client, request, limit, wait)
+            .await
+            .map_err(|why| Unanswered { why, may_have_run: !is_unsent.load(Ordering::Relaxed) })
     }
 }
 

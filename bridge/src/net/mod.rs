@@ -10,7 +10,7 @@ use http::header::CONTENT_TYPE;
 use http::{HeaderValue, Response, StatusCode};
 use http_body_util::Full;
 
-pub(crate) use self::client::{Dialing, client, fetch, is_secure};
+pub(crate) use self::client::{Caller, Dialing, Unanswered, client, fetch, is_secure};
 pub(crate) use self::door::{Caps, Door};
 pub(crate) use self::server::{Server, bind};
 
@@ -25,4 +25,10 @@ pub(crate) fn reply(status: StatusCode, media_type: &'static str, body: impl Int
 
 pub(crate) fn text(status: StatusCode, line: impl std::fmt::Display) -> Reply {
     reply(status, "text/plain; charset=utf-8", format!("{line}\n"))
+}
+
+pub(crate) fn accepted() -> Reply {
+    let mut response = Response::default();
+    *response.status_mut() = StatusCode::ACCEPTED;
+    response
 }

@@ -10,6 +10,7 @@ mod layer;
 mod load;
 mod meter;
 mod postgres;
+mod proxy;
 mod receivers;
 mod rivals;
 mod storage;
@@ -55,6 +56,7 @@ enum Part {
     Disk,
     Postgres,
     Subscribers,
+    Proxy,
 }
 
 impl Part {
@@ -73,6 +75,7 @@ impl Part {
             Self::Disk => storage::disk(),
             Self::Postgres => postgres::run(),
             Self::Subscribers => events::subscribers(),
+            Self::Proxy => proxy::polling(),
         }
     }
 }

@@ -16,6 +16,7 @@ pub(crate) enum Target {
     AtLeast(f64),
     Mebibytes(f64),
     Seconds(f64),
+    Percent(f64),
 }
 
 impl Row {
@@ -31,9 +32,10 @@ impl Row {
     /// How many times better than its target the value is; under 1 for a miss.
     pub(crate) fn margin(&self) -> f64 {
         match self.target {
-            Target::AtMost(limit) | Target::Mebibytes(limit) | Target::Seconds(limit) => {
-                limit / self.value
-            }
+            Target::AtMost(limit)
+            | Target::Mebibytes(limit)
+            | Target::Seconds(limit)
+            | Target::Percent(limit) => limit / self.value,
             Target::AtLeast(limit) => self.value / limit,
         }
     }
@@ -42,6 +44,7 @@ impl Row {
         match self.target {
             Target::Mebibytes(_) => format!("{:.0} MiB", self.value),
             Target::Seconds(_) => format!("{:.1} s", self.value),
+            Target::Percent(_) => format!("{:.1}%", self.value),
             _ if self.value >= 10.0 => format!("{:.0}×", self.value),
             _ => format!("{:.2}×", self.value),
         }
@@ -53,6 +56,7 @@ impl Row {
             Target::AtLeast(limit) => format!("≥ {limit}×"),
             Target::Mebibytes(limit) => format!("≤ {limit} MiB"),
             Target::Seconds(limit) => format!("≤ {limit} s"),
+            Target::Percent(limit) => format!("≤ {limit}%"),
         }
     }
 }

@@ -160,6 +160,18 @@ impl Bridge {
         String::from_utf8(output.stdout).unwrap()
     }
 
+    /// Starts a command in the daemon's folder, which writes its results to the file `output` there.
+    pub fn spawn(&self, arguments: &[&str], output: &str) -> Child {
+        let file = |name: &str| std::fs::File::create(self.path(name)).unwrap();
+        let mut command = command(self.program, self.folder.path());
+        command
+            .args(arguments)
+            .stdout(file(output))
+            .stderr(file(&format!("{output}.log")))
+            .spawn()
+            .unwrap()
+    }
+
     /// Runs a command in the daemon's folder.
     pub fn run(&self, arguments: &[&str]) -> Output {
         command(self.program, self.folder.path()).args(arguments).output().unwrap()

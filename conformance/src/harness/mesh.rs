@@ -97,3 +97,23 @@ impl Drop for Gate {
         self.has_stopped.store(true, Ordering::Relaxed);
     }
 }
+
+/// A `[proxy]` table that listens on `port`, with the keys in `more`.
+pub fn proxy(port: u16, more: &str) -> String {
+    format!("[proxy]\nlisten = 'http://127.0.0.1:{port}'\nhello = '250ms'\n{more}\n")
+}
+
+/// A `[[proxy.service]]` table, with the keys in `more`.
+pub fn service(name: &str, url: &str, more: &str) -> String {
+    format!("[[proxy.service]]\nname = '{name}'\nurl = '{url}'\n{more}\n")
+}
+
+/// Waits until the first service that `proxy` knows of is so many `hops` away, or out of reach.
+#[track_caller]
+pub fn wait_for_route(proxy: &Bridge, hops: Option<u64>) {
+    eventually(&format!("the service is {hops:?} hops away"), || {
+        proxy.api("mesh")["proxy"]["routes"]
+            .get(0)
+            .is_some_and(|route| route["hops"].as_u64() == hops)
+    });
+}

@@ -117,7 +117,8 @@ fn document(dialect: Dialect, soap: Version, action: &str, content: &Content) ->
         return event.map_or_else(|| "<empty/>".into(), Element::to_standalone);
     }
     let content = content.to_version(soap).unwrap_or(Cow::Borrowed(content));
-    let (mut writer, mut headers) = (Writer::carrying(&content), Headers::new(dialect.addressing()));
+    let (mut writer, mut headers) =
+        (Writer::carrying(&content), Headers::new(dialect.addressing()));
     headers.action = Some(action.to_owned());
     headers.write(&mut writer, false);
     writer.into_text()

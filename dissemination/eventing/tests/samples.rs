@@ -46,7 +46,13 @@ fn requests_read_as_their_stacks_meant_them() {
     };
     let action = Headers::read(&event).unwrap().action.unwrap();
     assert_eq!(
-        filter.admits(Dialect::Dpws, event.version(), &action, &event.content(&[]), &Subject::default()),
+        filter.admits(
+            Dialect::Dpws,
+            event.version(),
+            &action,
+            &event.content(&[]),
+            &Subject::default()
+        ),
         Ok(true)
     );
 

@@ -21,7 +21,7 @@ pub use report::{Report, ServiceRoute, Subscriptions};
 pub use routing::Offer;
 pub use topics::{Poll, Update};
 
-/// The tables on the proxy's shelf.
+/// The tables on the proxy's shelf. Its owner may use those with capital letters.
 mod table {
     /// The proxy's identifier.
     pub(crate) const IDENTITY: u8 = b'a';

@@ -38,6 +38,8 @@ pub struct ServiceRoute {
 pub struct Subscriptions {
     /// Its name.
     pub service: String,
+    /// They are by WS-Eventing, and not by polling.
+    pub is_eventing: bool,
     /// Distinct requests, or distinct filters.
     pub topics: usize,
     /// Clients of this proxy.

@@ -138,12 +138,16 @@ impl Topics {
     }
 
     pub(crate) fn remove_client(&mut self, id: u64, client: &str) {
-        if let Some(topic) = self.topics.get_mut(&id) { topic.clients.remove(client); }
+        if let Some(topic) = self.topics.get_mut(&id) {
+            topic.clients.remove(client);
+        }
         self.close_if_unwanted(id);
     }
 
     pub(crate) fn remove_neighbour(&mut self, id: u64, neighbour: SocketAddr) {
-        if let Some(topic) = self.topics.get_mut(&id) { topic.neighbours.remove(&neighbour); }
+        if let Some(topic) = self.topics.get_mut(&id) {
+            topic.neighbours.remove(&neighbour);
+        }
         self.close_if_unwanted(id);
     }
 

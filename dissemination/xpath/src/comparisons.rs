@@ -98,7 +98,11 @@ fn write(tokens: &[Token<'_>]) -> String {
             _ => plain(part),
         };
         let follows_word = out.ends_with(" and ") || out.ends_with(" or ");
-        out += &if follows_word && written.starts_with('(') { format!("boolean({written})") } else { written };
+        out += &if follows_word && written.starts_with('(') {
+            format!("boolean({written})")
+        } else {
+            written
+        };
         out += &plain(separator);
     }
     out
@@ -126,7 +130,9 @@ fn plain(tokens: &[Token<'_>]) -> String {
     };
     let mut out = String::new();
     for token in tokens {
-        if matches!(token, Token::Group('(', _)) && (out.ends_with(" div ") || out.ends_with(" mod ")) {
+        if matches!(token, Token::Group('(', _))
+            && (out.ends_with(" div ") || out.ends_with(" mod "))
+        {
             out += "number";
         }
         out += &text(token);

@@ -170,7 +170,13 @@ impl Subscription {
             (None, None) => Ok(true),
             (None, Some(filter)) => {
                 let action = label.action.as_deref().unwrap_or_default();
-                filter.admits(self.record.dialect, self.record.soap, action, content, &event.subject)
+                filter.admits(
+                    self.record.dialect,
+                    self.record.soap,
+                    action,
+                    content,
+                    &event.subject,
+                )
             }
         }
     }

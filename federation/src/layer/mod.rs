@@ -3,7 +3,7 @@
 mod driver;
 mod handle;
 mod opened;
-mod reader;
+pub(crate) mod reader;
 mod server;
 mod service;
 mod transport;

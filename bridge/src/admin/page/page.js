@@ -1,5 +1,9 @@
 // The status page. What the bridge reports may come from a message, so it is only ever set as text.
 
+import { drawMesh } from "./mesh.js";
+
+/** @typedef {import("./mesh.js").Mesh} Mesh */
+
 /**
  * @typedef {object} Route The part of `RouteReport` that is shown.
  * @property {string} name
@@ -64,6 +68,10 @@ const PROTOCOLS = {
   soap: "Plain SOAP",
   wsrm: "WS-ReliableMessaging",
   wsreliability: "WS-Reliability",
+  eventing: "WS-Eventing",
+  gossip: "WS-Gossip",
+  proxy: "Proxy",
+  qos: "QoS notifications",
 };
 
 const letters = { all: /** @type {Letter[]} */ ([]), page: 0, counts: "", listedAt: -Infinity };
@@ -527,11 +535,12 @@ function drawFailure(error) {
 
 /** @param {boolean} mustList */
 async function update(mustList) {
-  /** @type {[{ok: boolean, text: string}, Route[], Record<string, Sample[]>]} */
-  const [ready, routes, history] = await Promise.all([
+  /** @type {[{ok: boolean, text: string}, Route[], Record<string, Sample[]>, Mesh | null]} */
+  const [ready, routes, history, mesh] = await Promise.all([
     request(["ready"]),
     api(["routes"]),
     api(["history"]),
+    api(["mesh"]),
   ]);
   const readings = routes.map((route) => {
     const samples = Object.hasOwn(history, route.name) ? history[route.name] : [];
@@ -542,6 +551,7 @@ async function update(mustList) {
     drawRoute(card, readings[index]),
   );
   drawOverall(ready, readings);
+  drawMesh(mesh);
   fill(document, { "#updated": `Updated ${timestamp(new Date())}` });
   document.body.classList.remove("stale");
   await updateLetters(routes, mustList).catch((error) =>

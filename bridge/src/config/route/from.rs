@@ -5,7 +5,7 @@ use soapbridge_federation::{EventSource, Inbound};
 use soapbridge_gossip::Mode;
 
 use super::{Set, needed, only_for};
-use crate::config::Kind::{Eventing, Gossip, Soap, WsReliability, Wsrm};
+use crate::config::Kind::{Eventing, Gossip, Qos, Soap, WsReliability, Wsrm};
 use crate::config::file::{self, required, scope, span, value};
 use crate::config::source::Mistake;
 use crate::config::{Intake, ON_THE_MESH};
@@ -45,16 +45,21 @@ pub(super) fn check_keys(keys: &file::From) -> Result<(), Mistake> {
         keys.source_auth.as_ref().map(|auth| auth.scheme.span()),
     ];
     only_for(protocol, &[Eventing], &for_eventing)?;
+    only_for(protocol, &[Qos], &[span(&keys.expression), span(&keys.services)])?;
     only_for(protocol, &[Gossip], &[span(&keys.scope), span(&keys.mode)])
 }
 
-pub(super) fn build(keys: &file::From) -> Result<(Inbound, Intake), Mistake> {
+pub(super) fn build(
+    keys: &file::From,
+    qos: Option<&soapbridge_qos::Settings>,
+) -> Result<(Inbound, Intake), Mistake> {
     let protocol = required(&keys.protocol);
     let intake = match protocol {
         Gossip => Intake::Gossip {
             scope: needed(&keys.scope, "scope", &keys.protocol)?,
             pulls_eagerly: value(&keys.mode) == Some(Mode::EagerPull),
         },
+        Qos => Intake::Qos(crate::config::qos::expression(keys, qos)?),
         _ => Intake::Listener(needed(&keys.listen, "listen", &keys.protocol)?.0.into()),
     };
     let from = Inbound::new(value(&keys.delivery).unwrap_or(protocol.protocol()))

@@ -8,17 +8,17 @@ use std::ops::Range;
 use soapbridge_federation::{EventSource, Inbound, Limits, Outbound, ReplyPattern, Route};
 
 use super::file::{self, Key, Required, required, span, value};
-use super::mesh::MeshConfig;
 use super::source::{Mistake, Source};
 use super::value::{Distribution, Url, Value};
-use super::{Given, Kind, RouteConfig, check_route, is_wildcard};
+use super::{Config, Given, Kind, Outlet, RouteConfig, check_route, is_wildcard};
 
 pub(super) fn build(
     source: &Source,
     keys: &file::Route,
     defaults: &file::Limits,
-    mesh: Option<&MeshConfig>,
+    whole: &Config,
 ) -> Result<RouteConfig, Mistake> {
+    let (mesh, qos) = (whole.mesh.as_ref(), whole.qos.as_ref());
     from::check_keys(&keys.from)?;
     to::check_keys(&keys.to)?;
     let on_the_mesh = [
@@ -53,25 +53,24 @@ pub(super) fn build(
         .limits(limits(&keys.limits, limits(defaults, Limits::default())?)?)
         .set(&keys.replies, Route::replies)
         .set(&keys.acknowledge, Route::acknowledge)
-        .set(&keys.expiry, Route::expiry)
-        .set(&keys.allow_callbacks, |route, hosts| {
-            hosts.into_iter().fold(route, Route::allow_callbacks)
-        });
+        .set(&keys.expiry, Route::expiry);
     route.check().map_err(|error| Mistake(keys.name.span(), error.to_string()))?;
-    if let Some(hosts) = &keys.allow_callbacks
-        && let Some(host) = required(hosts).iter().find(|host| !is_host(host))
-    {
-        let problem = format!(
-            "{host:?} is not a host; give a name or an IP address, with no scheme, port or path"
-        );
-        return Err(Mistake(hosts.span(), problem));
-    }
-    let ((from, intake), (to, outlet)) = (from::build(&keys.from)?, to::build(keys, mesh)?);
+    let route = allow_callbacks(route, &keys.allow_callbacks)?;
+    let ((from, intake), (to, outlet)) = (from::build(&keys.from, qos)?, to::build(keys, mesh)?);
     let mut config = RouteConfig { outlet, ..RouteConfig::new(route, from, to, intake) };
     config.relay =
         (value(&keys.from.relay) == Some(true)).then(|| value(&keys.from.urgency).unwrap_or(0));
     config.whole().check().map_err(|error| Mistake(keys.name.span(), error.to_string()))?;
 
+    if let Some(keys) = &keys.qos {
+        if config.outlet != Outlet::Target {
+            return Err(Mistake(
+                keys.service.span(),
+                "only a target with a `url` can be measured; remove this".into(),
+            ));
+        }
+        config.measuring = Some(super::qos::measuring(keys, qos)?);
+    }
     config.wsdl = value(&keys.to.wsdl).map(|location| match Url::parse(&location) {
         Ok(_) => location,
         Err(_) => source.resolve(&location).display().to_string(),
@@ -89,17 +88,32 @@ pub(super) fn build(
     Ok(config)
 }
 
+pub(super) fn allow_callbacks(route: Route, key: &Key<Vec<String>>) -> Result<Route, Mistake> {
+    let hosts = value(key).unwrap_or_default();
+    if let Some(host) = hosts.iter().find(|host| !is_host(host)) {
+        let problem = format!(
+            "{host:?} is not a host; give a name or an IP address, with no scheme, port or path"
+        );
+        return Err(Mistake(span(key).unwrap_or_default(), problem));
+    }
+    Ok(hosts.into_iter().fold(route, Route::allow_callbacks))
+}
+
 fn is_host(text: &str) -> bool {
     text.trim_matches(['[', ']']).parse::<std::net::IpAddr>().is_ok()
         || !text.contains([':', '/', '*', ' '])
 }
 
 /// The value of a key that `protocol` cannot do without.
-fn needed<T: Clone>(key: &Key<T>, name: &str, protocol: &Required<Kind>) -> Result<T, Mistake> {
+pub(super) fn needed<T: Clone>(
+    key: &Key<T>,
+    name: &str,
+    protocol: &Required<Kind>,
+) -> Result<T, Mistake> {
     value(key).ok_or_else(|| Mistake(protocol.span(), format!("`{name}` is missing here; add it")))
 }
 
-fn limits(keys: &file::Limits, mut limits: Limits) -> Result<Limits, Mistake> {
+pub(super) fn limits(keys: &file::Limits, mut limits: Limits) -> Result<Limits, Mistake> {
     if let Some(size) = keys.message_size.as_ref().filter(|size| required(size).0 > LARGEST_MESSAGE)
     {
         return Err(Mistake(

@@ -8,7 +8,7 @@ use soapbridge_gossip::{Mode, Wishes};
 use soapbridge_soap::QName;
 
 use super::{Set, needed, only_for, saturate};
-use crate::config::Kind::{Eventing, Gossip, Soap, WsReliability, Wsrm};
+use crate::config::Kind::{Eventing, Gossip, Qos, Soap, WsReliability, Wsrm};
 use crate::config::file::{self, required, span, value};
 use crate::config::mesh::MeshConfig;
 use crate::config::source::Mistake;
@@ -17,6 +17,10 @@ use crate::config::{GossipTarget, Outlet, TreeConfig};
 
 pub(super) fn check_keys(keys: &file::To) -> Result<(), Mistake> {
     let protocol = required(&keys.protocol);
+    if protocol == Qos {
+        let problem = "this is only for `from`; to publish how a target does, give the route `qos = { service = \"...\" }`";
+        return Err(Mistake(keys.protocol.span(), problem.into()));
+    }
     only_for(protocol, &[Wsrm], &[span(&keys.version), span(&keys.offer), span(&keys.keep_alive)])?;
     only_for(protocol, &[Soap, WsReliability, Gossip], &[span(&keys.ordered)])?;
     only_for(

@@ -4,7 +4,7 @@ use std::convert::Infallible;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::{Request, Response, StatusCode};
+use http::{Request, StatusCode};
 use http_body_util::{BodyExt, Full};
 use soapbridge_federation::{HttpService, Replies};
 use soapbridge_gossip::{NAMESPACE, Wishes};
@@ -14,7 +14,8 @@ use soapbridge_soap::{Code, Envelope, Fault, Limits, Version, Writer};
 use super::scope::Scope;
 use crate::config::GossipTarget;
 use crate::daemon::fault_reply;
-use crate::net::{self, Reply};
+use crate::mesh::work_on;
+use crate::net::{self, Reply, accepted};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Shadow {
@@ -63,10 +64,8 @@ impl Shadow {
     }
 
     async fn spread(&self, request: &Request<Bytes>) -> Result<Reply, Fault> {
-        let Packed { parcel, wishes, soap, is_request } = match request.body().len() {
-            ..LIGHT => self.pack(request)?,
-            _ => tokio::task::block_in_place(|| self.pack(request))?,
-        };
+        let Packed { parcel, wishes, soap, is_request } =
+            work_on(request.body().len(), || self.pack(request))?;
         if is_request {
             return self.ask(parcel, &wishes, soap).await;
         }
@@ -136,12 +135,3 @@ impl Shadow {
         }
     }
 }
-
-fn accepted() -> Reply {
-    let mut response = Response::default();
-    *response.status_mut() = StatusCode::ACCEPTED;
-    response
-}
-
-/// Packing more than this would hold up the thread's other tasks.
-const LIGHT: usize = 64 << 10;

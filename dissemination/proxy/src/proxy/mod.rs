@@ -24,7 +24,7 @@ use crate::topics::{LARGEST_REQUEST, MOST_TOPICS, Poll, Source, Topics, Update};
 use crate::{DeadLetter, memory};
 
 /// What a proxy is set to do.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
     /// The services that it reaches itself, each with how often to poll it for subscribers.
     pub services: BTreeMap<String, (Offer, Duration)>,
@@ -165,6 +165,16 @@ impl Proxy {
     /// Whether it takes messages for `service`.
     pub fn knows(&self, service: &str) -> bool {
         self.routing.offer(service).is_some() || self.settings.expected.contains(service)
+    }
+
+    /// The proxy that new messages for `service` go to.
+    pub fn provider(&self, service: &str) -> Option<NodeId> {
+        self.routing.provider(service)
+    }
+
+    /// How many bundles are in custody, and how many dead letters are kept.
+    pub fn counts(&self) -> (usize, usize) {
+        (self.custody.len(), self.dead_letters)
     }
 
     /// A poll by `client`, which subscribes it to `topic` and gives it what is new. The `request` is asked for once.

@@ -1,0 +1,194 @@
+//! The proxy's listener.
+
+use std::time::Duration;
+
+use http::{Request, StatusCode};
+use hyper::body::Incoming;
+use soapbridge_federation::ForSubscriptions;
+use soapbridge_federation::channels::{Channel, Received};
+use soapbridge_proxy::{Refusal, Submission};
+use soapbridge_soap::addressing::RelatesTo;
+use soapbridge_soap::xml::Excerpt;
+use soapbridge_soap::{Code, Fault};
+use tokio::time::{Instant, timeout, timeout_at};
+
+use super::Proxy;
+use super::message::{self, Message};
+use super::query::{Pattern, Query};
+use crate::daemon::{Running, fault_in};
+use crate::mesh::driven::now;
+use crate::net::{Reply, accepted};
+
+impl Proxy {
+    pub(crate) async fn answer(
+        &self,
+        route: &Running,
+        request: Request<Incoming>,
+    ) -> Option<Reply> {
+        let received = match self.reception.read(request).await {
+            Ok(received) => received,
+            Err(refusal) => return Some(refusal.map(Into::into)),
+        };
+        let version = received.envelope.version();
+        Some(self.dispatch(route, received).await.unwrap_or_else(|fault| fault_in(version, &fault)))
+    }
+
+    async fn dispatch(&self, route: &Running, received: Received) -> Result<Reply, Fault> {
+        let query = Query::parse(received.request.uri().query().unwrap_or_default())
+            .map_err(|problem| Fault::new(Code::Sender, problem))?;
+        if let Some(address) = &query.notify {
+            return self.take_notification(address, received).await;
+        }
+        let Some(service) = &query.service else {
+            let is_management = received.envelope.payload().is_some_and(|payload| {
+                soapbridge_eventing::NAMESPACES.contains(&payload.namespace())
+                    && payload.name() != "Subscribe"
+            });
+            if is_management {
+                return self.manage(route, received, None).await;
+            }
+            return Err(Fault::new(
+                Code::Sender,
+                "name the service in the URL, as in ?uniqueServiceName=weatherService",
+            ));
+        };
+        let is_known = self.learn_of(service).await;
+        match query.pattern {
+            Pattern::Call => self.call(service, &query, received).await,
+            Pattern::Poll | Pattern::Unsubscribe => self.take_poll(service, &query, received).await,
+            Pattern::Eventing if is_known => self.manage(route, received, Some(service)).await,
+            Pattern::Eventing => Err(refused(Refusal::Unknown, service)),
+        }
+    }
+
+    /// Gives the neighbours a moment to tell of `service`, and longer just after the start.
+    async fn learn_of(&self, service: &str) -> bool {
+        let until = (Instant::now() + Duration::from_millis(250))
+            .max(self.started + Duration::from_secs(3));
+        timeout_at(until, self.node.until(|node| node.knows(service).then_some(()))).await.is_ok()
+    }
+
+    async fn call(&self, service: &str, query: &Query, received: Received) -> Result<Reply, Fault> {
+        let submission = Submission {
+            service: service.to_owned(),
+            message_id: received.addressing.message_id.clone(),
+            checksum: message::digest(&received.envelope, &[]),
+            action: received.action().map(Into::into),
+            is_one_way: query.is_one_way
+                || received.addressing.reply_to.as_ref().is_some_and(|to| to.is_none()),
+            lifetime: query.deadline,
+            parcel: message::pack(received.request.headers(), received.request.body()),
+        };
+        drop(received);
+        let taken = self.node.with(|node, now| {
+            node.submit(submission, now).map(|(id, call)| (id, call, self.callers.join(id)))
+        });
+        let (id, mut call, mut waiter) = taken.map_err(|refusal| refused(refusal, service))?;
+        if call.is_one_way {
+            self.node.synced().await;
+            return Ok(accepted());
+        }
+        loop {
+            if let Some(reply) = call.reply {
+                let message = Message::unpack(&reply.parcel, &self.limits).map_err(unusable)?;
+                return Ok(message::response(reply.status, message.request));
+            }
+            if timeout(call.deadline.since(now()), waiter.news()).await.is_err() {
+                let reason = format!(
+                    "{} had not replied by the deadline, {}; the request may have run, or else is a dead letter at a proxy on the way",
+                    Excerpt(service),
+                    call.deadline
+                );
+                return Err(Fault::new(Code::Receiver, reason));
+            }
+            call =
+                self.node.peek(|node| node.call(id)).map_err(Fault::unavailable)?.unwrap_or(call);
+        }
+    }
+
+    async fn take_poll(
+        &self,
+        service: &str,
+        query: &Query,
+        received: Received,
+    ) -> Result<Reply, Fault> {
+        let topic = message::topic(service, received.action(), &received.envelope);
+        let name = query.client.as_deref().or(received
+            .addressing
+            .from
+            .as_ref()
+            .map(|from| from.address()));
+        let client = name.map_or_else(
+            || format!("{:?}", received.peer),
+            |name| soapbridge_mesh::hash(name).to_string(),
+        );
+        if query.pattern == Pattern::Unsubscribe {
+            self.node.with(|node, _| node.unsubscribe(topic, &client));
+            return Ok(accepted());
+        }
+        let (mut waiter, until) = (self.pollers.join(topic), Instant::now() + query.wait);
+        let pack = || message::pack(received.request.headers(), received.request.body());
+        let reply = loop {
+            let update =
+                self.node.with(|node, now| node.take_update(topic, &client, service, pack, now));
+            match update.map_err(|refusal| refused(refusal, service))? {
+                Some(update) => break update.reply,
+                None if Instant::now() >= until => return Ok(accepted()),
+                // A client that waits must not lapse.
+                None => drop(
+                    timeout_at(
+                        until.min(Instant::now() + self.config.settings.lapse / 2),
+                        waiter.news(),
+                    )
+                    .await,
+                ),
+            }
+        };
+        let message =
+            Message::unpack(&reply.parcel, &self.limits).map_err(unusable)?.readdress(|headers| {
+                if !headers.relates_to.is_empty() {
+                    headers.relates_to =
+                        received.addressing.message_id.iter().map(RelatesTo::reply).collect();
+                }
+            });
+        Ok(message::response(reply.status, message))
+    }
+
+    /// Has the route take a WS-Eventing request, which is about the event source `service` if it names one.
+    async fn manage(
+        &self,
+        route: &Running,
+        received: Received,
+        service: Option<&String>,
+    ) -> Result<Reply, Fault> {
+        let mut request = received.request;
+        request.extensions_mut().insert(ForSubscriptions::default());
+        service.map(|service| request.extensions_mut().insert(Channel::Source(service.clone())));
+        let response = route.take(request).await;
+        self.subscribers_changed.notify_one();
+        response
+            .map(|response| response.map(Into::into))
+            .ok_or_else(|| Fault::unavailable("the proxy is starting or stopping; try again"))
+    }
+}
+
+fn refused(refusal: Refusal, service: &str) -> Fault {
+    match refusal {
+        Refusal::Unknown => {
+            let reason = format!(
+                "the service {} is unknown here; check the name, or list it in `proxy.known` if its proxy has yet to come",
+                Excerpt(service)
+            );
+            Fault::new(Code::Sender, reason).with_status(StatusCode::NOT_FOUND)
+        }
+        Refusal::Full(why) => Fault::unavailable(format!("{why}; send this again later")),
+        Refusal::Conflict => Fault::new(
+            Code::Sender,
+            "this MessageID came with another body before; give each message its own",
+        ),
+    }
+}
+
+fn unusable(why: String) -> Fault {
+    Fault::new(Code::Receiver, format!("the service replied, but {why}"))
+}

@@ -1,0 +1,106 @@
+//! The little that the proxy reads or changes in a message.
+
+use bytes::Bytes;
+use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
+use http::{HeaderMap, Request, StatusCode};
+use sha2::{Digest, Sha256};
+use soapbridge_mesh::Parcel;
+use soapbridge_proxy::Reply;
+use soapbridge_soap::addressing::{self, Headers};
+use soapbridge_soap::{Envelope, Fault, Limits, Version, Writer};
+use soapbridge_xpath::XPath;
+
+use crate::mesh::work_on;
+
+pub(super) fn pack(headers: &HeaderMap, body: &Bytes) -> Parcel {
+    work_on(body.len(), || Parcel::pack(headers, body.clone()))
+}
+
+/// A message that has left its parcel.
+pub(super) struct Message {
+    pub(super) request: Request<Bytes>,
+    pub(super) envelope: Option<Envelope>,
+}
+
+impl Message {
+    pub(super) fn unpack(parcel: &Parcel, limits: &Limits) -> Result<Self, String> {
+        work_on(parcel.size(), || {
+            let request = parcel.unpack(limits.message_size)?;
+            Ok(Self {
+                envelope: Envelope::from_http(request.headers(), request.body().clone(), limits)
+                    .ok(),
+                request,
+            })
+        })
+    }
+
+    pub(super) fn version(&self) -> Version {
+        self.envelope
+            .as_ref()
+            .map_or_else(|| Version::guess(self.request.headers()), Envelope::version)
+    }
+
+    pub(super) fn addressing(&self) -> Headers {
+        self.envelope.as_ref().and_then(|envelope| Headers::read(envelope).ok()).unwrap_or_default()
+    }
+
+    /// With its addressing headers as `edit` leaves them. If that is as they were, no byte changes.
+    pub(super) fn readdress(self, edit: impl FnOnce(&mut Headers)) -> Request<Bytes> {
+        let before = self.addressing();
+        let mut after = before.clone();
+        edit(&mut after);
+        let Some(envelope) = self.envelope.filter(|_| after != before) else { return self.request };
+        let mut writer = Writer::owning(envelope.content(&addressing::NAMESPACES));
+        envelope.http_action().inspect(|action| writer.action(action));
+        after.write(&mut writer, false);
+        let (mut head, _) = self.request.into_parts();
+        let (written, body) = writer.finish().into_request(Default::default()).into_parts();
+        head.headers.remove(CONTENT_ENCODING);
+        head.headers.extend(written.headers);
+        Request::from_parts(head, body)
+    }
+}
+
+/// A hash of the body and the attachments, without what `ignore` selects.
+pub(super) fn digest(envelope: &Envelope, ignore: &[XPath]) -> u64 {
+    let text = envelope.text();
+    let ignored = ignore.iter().flat_map(|path| path.select(text).unwrap_or_default());
+    let mut spans = Vec::from_iter(ignored.map(|node| node.span));
+    spans.sort_by_key(|span| span.start);
+    let (mut hash, mut at) =
+        (Sha256::new(), envelope.payload().map_or(text.len(), |body| body.span().start));
+    for span in spans {
+        hash.update(text.get(at..span.start).unwrap_or_default());
+        at = at.max(span.end);
+    }
+    hash.update(text.get(at..).unwrap_or_default());
+    for part in envelope.attachments() {
+        // Most stacks make up a new Content-ID each time.
+        hash.update(&part[part.windows(4).position(|four| four == b"\r\n\r\n").unwrap_or(0)..]);
+    }
+    hash.finalize().first_chunk().map_or(0, |bytes| u64::from_be_bytes(*bytes))
+}
+
+/// The same for requests that differ only in their addressing headers.
+pub(super) fn topic(service: &str, action: Option<&str>, envelope: &Envelope) -> u64 {
+    let content = envelope.content(&addressing::NAMESPACES);
+    soapbridge_mesh::hash(postcard::to_stdvec(&(service, action, content)).unwrap_or_default())
+}
+
+pub(super) fn fault(fault: &Fault, version: Version) -> Reply {
+    let response =
+        Writer::owning(fault.to_content(version)).finish().into_response(fault.status(version));
+    Reply { status: response.status().as_u16(), parcel: pack(response.headers(), response.body()) }
+}
+
+/// A service's answer, as its client gets it.
+pub(super) fn response(status: u16, message: Request<Bytes>) -> crate::net::Reply {
+    let (head, body) = message.into_parts();
+    let mut response = http::Response::new(body.into());
+    *response.status_mut() = StatusCode::from_u16(status).unwrap_or(StatusCode::BAD_GATEWAY);
+    let kept = [CONTENT_TYPE, CONTENT_ENCODING].into_iter();
+    response
+        .headers_mut()
+        .extend(kept.filter_map(|name| Some((name.clone(), head.headers.get(name)?.clone()))));
+    response
+}

@@ -1,0 +1,38 @@
+//! The delay-tolerant proxy, with real processes.
+
+mod calls;
+mod subscriptions;
+
+use soapbridge_conformance::harness::bridge::Bridge;
+use soapbridge_conformance::harness::http::Message;
+use soapbridge_conformance::harness::{free_port, mesh};
+
+use crate::PROGRAM;
+
+/// A proxy with that `[mesh]` table, and `more` in or after its `[proxy]` table.
+fn node(table: &str, more: &str) -> Bridge {
+    let port = free_port();
+    Bridge::launched(PROGRAM, port, &(mesh::proxy(port, more) + table))
+}
+
+/// Proxies that each know only the one before. The first has `near` in its `[proxy]` table, and the last `far`.
+fn chain<const N: usize>(near: &str, far: &str) -> [Bridge; N] {
+    let ports = [(); N].map(|()| free_port());
+    let nodes: [_; N] = std::array::from_fn(|at| {
+        let more = if at == N - 1 {
+            far
+        } else if at == 0 {
+            near
+        } else {
+            ""
+        };
+        node(&mesh::table(ports[at], &ports[at.saturating_sub(1)..at]), more)
+    });
+    mesh::wait_for_route(&nodes[0], Some(N as u64 - 1));
+    nodes
+}
+
+/// A request for the service `orders`. `more` starts with `&`.
+fn request(envelope: impl Into<Vec<u8>>, more: &str) -> Message {
+    Message::post(envelope).at(&format!("/?uniqueServiceName=orders{more}"))
+}

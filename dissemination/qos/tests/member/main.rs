@@ -1,0 +1,7 @@
+//! Members on a virtual network.
+
+mod failures;
+mod mesh;
+mod packets;
+mod ring;
+mod subscriptions;
