@@ -204,7 +204,7 @@ impl Custody {
                     // What is ahead of it has to cross first: here, at 1 Mbit/s.
                     let crossing = Duration::from_micros(8 * (bytes + held.size) as u64);
                     let wait =
-                        (2 * lane.round_trip + SHORTEST_WAIT + crossing) * (1 << held.tries.min(4));
+                        (2 * lane.round_trip + SHORTEST_WAIT + crossing) * (1 << held.tries.min(3));
                     self.resends.wake_by(serial, now + wait);
                 }
                 (held.tries, held.sent) = (held.tries.saturating_add(1), now);

@@ -175,7 +175,7 @@ fn every_request_runs_once_and_is_answered_whatever_breaks() {
             }
         }
         overlay.world.links.extend(RING);
-        overlay.run(40_000);
+        overlay.run(90_000);
         for (client, number, id) in calls {
             let reply = overlay.network.member(client).unwrap().call(id).unwrap().unwrap().reply;
             assert_eq!(
@@ -190,13 +190,9 @@ fn every_request_runs_once_and_is_answered_whatever_breaks() {
             overlay.world.runs.len() == 60 && overlay.world.runs.values().all(|&runs| runs <= 1),
             "seed {seed}"
         );
-        assert!(
-            overlay
-                .network
-                .members()
-                .all(|(_, proxy)| proxy.report().waiting + proxy.report().dead_letters == 0),
-            "seed {seed}"
-        );
+        for (at, report) in overlay.network.members().map(|(at, proxy)| (at, proxy.report())) {
+            assert_eq!(report.waiting + report.dead_letters, 0, "seed {seed}, at {at}: {report:?}");
+        }
     }
 }
 

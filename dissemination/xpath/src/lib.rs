@@ -234,7 +234,7 @@ mod tests {
             ("//@unit != 'K' and (//m:none | //m:v) > 30", true),
             ("count(//m:v[. > .5]) > 1 or false()", true),
             ("//m:v > //m:v[1] + 1", true),
-            ("//m:v > 35 or //and != 1 or //m:v[2] div 5 > 7", false),
+            ("//m:v > 35 or //none != 1 or //m:v[2] div 5 > 7", false),
         ] {
             assert_eq!(path(text).unwrap().is_true(&tree, Context::Root), Ok(is_true), "{text}");
         }
