@@ -9,7 +9,10 @@ count=$(find "$1" -name '*.xml' | wc -l)
 [ "$count" -ge 200 ] || { echo "$0: only $count envelopes were recorded" >&2; exit 1; }
 "$root/../shared/schemas/validate" "$1"/*.xml
 
-for header in Catenation Recovery; do
+for message in wse:Subscribe wse:SubscribeResponse wse:SubscriptionEnd wsd:Hello wsd:ProbeMatches; do
+  grep -q "<${message}[ >]" "$1"/*.xml || { echo "$0: no $message was recorded" >&2; exit 1; }
+done
+for header in Catenation Recovery Reliable; do
   files=$(grep -l "<sb:$header " "$1"/*.xml) || { echo "$0: no $header was recorded" >&2; exit 1; }
   echo "$files" | while read -r file; do
     xmllint --xpath "(//*[name() = 'sb:$header'])[1]" "$file" |

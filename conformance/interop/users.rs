@@ -54,18 +54,37 @@ fn a_crate_with_a_git_dependency_builds_and_runs_the_readmes_example() {
 
 #[test]
 fn every_whole_configuration_in_the_manual_passes_check() {
-    let pages = ["README.md", "docs/configuration.md", "docs/interoperability.md"];
+    let topics = [
+        "configuration",
+        "interoperability",
+        "eventing",
+        "gossip",
+        "trees",
+        "mesh",
+        "proxy",
+        "qos",
+    ];
+    let pages = Vec::from_iter(
+        topics.map(|topic| format!("docs/{topic}.md")).into_iter().chain(["README.md".into()]),
+    );
     let configs: Vec<_> = pages
         .iter()
         .flat_map(|page| blocks(page, "toml"))
-        .filter(|block| block.contains("[[route]]"))
+        .filter(|block| block.contains("[[route]]") || block.contains("[mesh]"))
         .collect();
-    assert!(configs.len() >= 5);
+    assert!(configs.len() >= 13);
     for config in configs {
         let folder = TempDir::new().unwrap();
         // Checking a WSDL would dial the example's host.
         let lines: Vec<_> = config.lines().filter(|line| !line.starts_with("to.wsdl")).collect();
-        std::fs::write(folder.path().join("soapbridge.toml"), lines.join("\n")).unwrap();
+        // A route's example may take the mesh for granted.
+        let more = if config.contains("[mesh]") {
+            ""
+        } else {
+            "\n[mesh]\nlisten = '127.0.0.1:7946'\n[qos]"
+        };
+        std::fs::write(folder.path().join("soapbridge.toml"), lines.join("\n") + more).unwrap();
+        std::fs::write(folder.path().join("mesh.key"), "0123456789abcdef").unwrap();
         let output = Command::new(PROGRAM).arg("check").current_dir(&folder).output().unwrap();
         assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     }

@@ -23,6 +23,8 @@ pub struct Peers {
     suggested: VecDeque<SocketAddr>,
     /// In the order of their addresses.
     entries: Vec<Entry>,
+    /// A sample of all that were ever learnt of, and how many that were. They heal a split that the seeds cannot.
+    acquaintances: (Vec<SocketAddr>, usize),
     census: Census,
     entropy: Entropy,
     rounds: u64,
@@ -70,6 +72,7 @@ impl Peers {
             seeds: Vec::new(),
             suggested: VecDeque::new(),
             entries: Vec::new(),
+            acquaintances: Default::default(),
             census: Census::new(entropy.number() as u32),
             entropy,
             rounds: 0,
@@ -150,6 +153,19 @@ impl Peers {
         self.sends.push_back((to, exchange));
     }
 
+    fn note_acquaintance(&mut self, address: SocketAddr) {
+        let (sample, count) = &mut self.acquaintances;
+        if sample.contains(&address) {
+            return;
+        }
+        // Each newcomer displaces one ever more rarely, so a small island does not forget the rest.
+        *count += 1;
+        match self.entropy.below(*count) {
+            _ if sample.len() < SENT => sample.push(address),
+            place => sample.get_mut(place).into_iter().for_each(|old| *old = address),
+        }
+    }
+
     fn keep_freshest(&mut self, now: Timestamp) {
         self.entries.retain(|entry| now.since(entry.heard) < LIFETIME);
         if let mut excess @ 1.. = self.entries.len().saturating_sub(KEPT) {
@@ -181,7 +197,10 @@ impl Machine for Peers {
             match self.entries.binary_search_by_key(&entry.address, |known| known.address) {
                 Ok(index) if self.entries[index].heard < entry.heard => self.entries[index] = entry,
                 Ok(_) => {}
-                Err(index) => self.entries.insert(index, entry),
+                Err(index) => {
+                    self.entries.insert(index, entry);
+                    self.note_acquaintance(entry.address);
+                }
             }
         }
         self.keep_freshest(now);
@@ -197,6 +216,9 @@ impl Machine for Peers {
             let first = self.entropy.below(self.seeds.len());
             let count = self.seeds.len().min(if is_alone { 4 } else { 1 });
             targets.extend(self.seeds.iter().cycle().skip(first).take(count));
+            let old =
+                self.acquaintances.0.get(self.entropy.below(self.acquaintances.0.len().max(1)));
+            targets.extend(old.filter(|&&old| self.find(old).is_err()));
         }
         targets.extend(self.suggested.pop_front());
         targets.into_iter().for_each(|to| self.offer(to, false, now));
