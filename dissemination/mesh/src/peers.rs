@@ -193,7 +193,8 @@ impl Machine for Peers {
         let others =
             others.map(|(address, roles, age)| Entry { address, roles, heard: age.heard(now) });
         let sender = Entry { address: from, roles: exchange.roles, heard: now };
-        for entry in others.chain([sender]).filter(|entry| entry.address != self.me) {
+        let me = self.me;
+        for entry in others.chain([sender]).filter(|entry| entry.address != me) {
             match self.entries.binary_search_by_key(&entry.address, |known| known.address) {
                 Ok(index) if self.entries[index].heard < entry.heard => self.entries[index] = entry,
                 Ok(_) => {}
@@ -216,8 +217,7 @@ impl Machine for Peers {
             let first = self.entropy.below(self.seeds.len());
             let count = self.seeds.len().min(if is_alone { 4 } else { 1 });
             targets.extend(self.seeds.iter().cycle().skip(first).take(count));
-            let old =
-                self.acquaintances.0.get(self.entropy.below(self.acquaintances.0.len().max(1)));
+            let old = self.acquaintances.0.get(self.entropy.below(self.acquaintances.0.len()));
             targets.extend(old.filter(|&&old| self.find(old).is_err()));
         }
         targets.extend(self.suggested.pop_front());
