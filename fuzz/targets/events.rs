@@ -18,7 +18,7 @@ fuzz_target!(|text: &str| match Envelope::parse(text, &Limits::default()) {
 });
 
 fn check_eventing(envelope: &Envelope) {
-    Grant::read(envelope).expires.map(|expires| expires.end(NOW));
+    Grant::read(envelope).expires.map(|expires| expires.end(now()));
     for dialect in [Dialect::Submission, Dialect::Dpws, Dialect::W3c] {
         let Ok(request) = Request::read(envelope, dialect) else { continue };
         let written = Writer::new(envelope.version(), request.to_xml(dialect)).into_text();
@@ -49,10 +49,13 @@ fn check_discovery(envelope: &Envelope) {
     let again =
         Message::read(&Envelope::from_http(&head.headers, body, &Limits::NONE).unwrap()).unwrap();
     assert_eq!(std::mem::discriminant(&again.body), std::mem::discriminant(&message.body));
-    let mut agent = Agent::new(Entropy::seeded(1), NOW);
-    agent.handle_datagram(([10, 0, 0, 1], 3702).into(), &message, NOW);
-    agent.learn(None, &again, NOW);
+    let mut agent = Agent::new(Entropy::seeded(1), now());
+    agent.handle_datagram(([10, 0, 0, 1], 3702).into(), &message, now());
+    agent.learn(None, &again, now());
 }
 
-const NOW: Timestamp = Timestamp::from_millis(1 << 40);
+fn now() -> Timestamp {
+    Timestamp::from_millis(1 << 40)
+}
+
 const READING: &str = "<r xmlns='urn:m' unit='\u{b0}C'><v>21</v><v>35<!-- c --></v></r>";

@@ -13,26 +13,26 @@ fuzz_target!(|input: &[u8]| {
     let Some((protocol, packets)) = input.split_first() else { return };
     let (me, entropy, shelf) = (address(0), Entropy::seeded(1), Shelf::in_memory());
     match protocol % 6 {
-        0 => feed(Peers::new(me, entropy, START), packets),
+        0 => feed(Peers::new(me, entropy, start()), packets),
         1 => {
             let settings = soapbridge_gossip::Settings { receives: true, ..Default::default() };
             feed(
-                soapbridge_gossip::Node::open(me, settings, shelf, entropy, START).unwrap(),
+                soapbridge_gossip::Node::open(me, settings, shelf, entropy, start()).unwrap(),
                 packets,
             )
         }
         2 => feed(soapbridge_tree::Relay::new(me, entropy), packets),
-        3 => feed(soapbridge_kademlia::Table::new(me, entropy, START), packets),
+        3 => feed(soapbridge_kademlia::Table::new(me, entropy), packets),
         4 => {
             let services = [(String::new(), (Default::default(), Duration::from_secs(1)))].into();
             let settings = soapbridge_proxy::Settings { services, ..Default::default() };
-            feed(soapbridge_proxy::Proxy::open(settings, shelf, entropy, START).unwrap(), packets)
+            feed(soapbridge_proxy::Proxy::open(settings, shelf, entropy, start()).unwrap(), packets)
         }
         _ => {
             let mut settings = soapbridge_qos::Settings::default();
             settings.is_rendezvous = true;
             feed(
-                soapbridge_qos::Member::open(me, settings, shelf, entropy, START).unwrap(),
+                soapbridge_qos::Member::open(me, settings, shelf, entropy, start()).unwrap(),
                 packets,
             )
         }
@@ -41,7 +41,7 @@ fuzz_target!(|input: &[u8]| {
 
 /// Each packet follows a byte that gives its sender, and how much time passes after it.
 fn feed<M: Machine>(mut machine: M, mut input: &[u8]) {
-    let mut now = START;
+    let mut now = start();
     while let Some((&step, rest)) = input.split_first() {
         let Ok((packet, rest)) = postcard::take_from_bytes(rest) else { return };
         machine.handle_packet(address(1 + usize::from(step % 4)), packet, now);
@@ -51,4 +51,6 @@ fn feed<M: Machine>(mut machine: M, mut input: &[u8]) {
     }
 }
 
-const START: Timestamp = Timestamp::from_millis(1 << 40);
+fn start() -> Timestamp {
+    Timestamp::from_millis(1 << 40)
+}
