@@ -213,7 +213,8 @@ impl Machine for Peers {
         }
         self.keep_freshest(now);
         let (mut targets, is_alone) = (self.sample(1, None), self.entries.is_empty());
-        if is_alone || self.rounds.is_multiple_of(10) {
+        // Members that start together know only each other, so a newcomer keeps to its seeds for a while.
+        if is_alone || self.rounds < 16 || self.rounds.is_multiple_of(10) {
             let first = self.entropy.below(self.seeds.len());
             let count = self.seeds.len().min(if is_alone { 4 } else { 1 });
             targets.extend(self.seeds.iter().cycle().skip(first).take(count));
@@ -245,7 +246,7 @@ const LIFETIME: Duration = Duration::from_secs(20);
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::simulation::{Network, address};
+    use crate::simulation::{Network, Watcher, address};
 
     /// Members that each know only the first.
     fn group(size: usize) -> Network<Peers> {
@@ -263,6 +264,22 @@ mod tests {
     fn one_known_peer_is_enough_to_learn_the_size() {
         assert!(group(10).members().all(|(_, peers)| peers.size() == 10));
         assert!(group(600).members().all(|(_, peers)| (400..900).contains(&peers.size())));
+    }
+
+    #[test]
+    fn a_split_heals_although_the_seed_has_died() {
+        struct Split;
+        impl Watcher<Peers> for Split {
+            fn sees_packet(&mut self, from: usize, to: usize, _: &Exchange) -> bool {
+                from % 2 == to % 2
+            }
+        }
+        let mut network = group(11);
+        network.kill(0);
+        network.run_for(3 * LIFETIME, &mut Split);
+        assert!(network.members().all(|(_, peers)| peers.size() == 5));
+        network.run_for(LIFETIME, &mut ());
+        assert!(network.members().all(|(_, peers)| peers.size() == 10));
     }
 
     #[test]
