@@ -13,6 +13,12 @@ use serde::{Deserialize, Serialize};
 )]
 pub struct Timestamp(u64);
 
+impl From<Timestamp> for SystemTime {
+    fn from(time: Timestamp) -> Self {
+        UNIX_EPOCH + Duration::from_millis(time.0)
+    }
+}
+
 impl Timestamp {
     /// The last second of the year 9999, the latest that every peer can parse.
     pub const MAX: Self = Self(253_402_300_799_000);

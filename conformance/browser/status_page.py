@@ -306,6 +306,30 @@ def check_replay(page: Page, target: Target) -> None:
     check([BODY in each for each in target.accepted] == [True], f"got {target.accepted}")
 
 
+def check_mesh(page: Page, program: str, folder: Path, screenshot: Path | None) -> None:
+    """A second bridge, whose proxy holds a message for a service that is out of reach."""
+    admin, inbound = free_ports()
+    config = folder / "mesh.toml"
+    config.write_text(f"""
+        store.path = "mesh"
+        admin.listen = "{HOST}:{admin}"
+        mesh.listen = "{HOST}:0"
+        proxy.listen = "http://{HOST}:{inbound}"
+        proxy.known = ["later"]
+        proxy.service = [{{ name = "{REASON}", url = "http://{HOST}:1/" }}]
+    """)
+    with running([program, "run", "--config", str(config)], folder, "mesh.log"):
+        wait_for("the proxy to be ready", lambda: status_of(admin, "/ready") == 200)
+        status_of(inbound, "/?uniqueServiceName=later&oneWay=true", MESSAGE)
+        page.call("Page.navigate", url=f"http://{HOST}:{admin}/")
+        for text in ("Neighbours: none", "out of reach", REASON):
+            page.expect("#mesh", text)
+        page.expect(".route .store", "1 waiting")
+        check(page.count(".planted") == 0, "a service's name became an element")
+        if screenshot:
+            screenshot.with_stem(f"{screenshot.stem}-mesh").write_bytes(page.screenshot())
+
+
 def check_conduct(page: Page, address: str) -> None:
     errors = page.heard("Runtime.exceptionThrown", "Runtime.consoleAPICalled")
     errors += [log for log in page.heard("Log.entryAdded") if log["entry"]["level"] == "error"]
@@ -336,6 +360,7 @@ def run(program: str, folder: Path, screenshot: Path | None) -> None:
         check_conduct(page, address)
         daemon.terminate()
         page.expect("#headline", "The bridge cannot be reached")
+        check_mesh(page, program, folder, screenshot)
 
 
 def main() -> int:

@@ -138,7 +138,9 @@ fn a_failed_provider_is_announced_and_a_named_subscription_keeps_what_it_missed(
     provider.kill();
     assert_eq!(next(&host), json!({"Cost": 2.0, "ServiceIsAlive": false}));
     assert_has(&host.succeed(&["status"]), "name:watch: a.Cost > 5");
+    let mut waiting = Consumer::start(&host, &arguments);
     host.succeed(&["qos", "unsubscribe", "watch"]);
+    assert_eq!(waiting.0.wait().unwrap().code(), Some(1));
     assert_eq!(host.run(&["qos", "unsubscribe", "watch"]).status.code(), Some(1));
 }
 
@@ -151,7 +153,7 @@ fn a_route_publishes_how_its_target_does_and_another_tells_a_subscriber() {
     let (hub, port, events, alarms) = (free_port(), free_port(), free_port(), Sink::start());
     let measured = route(port, "soap", "soap", &slow.url())
         + "qos = { service = 'urn:a&b', every = '200ms' }\n";
-    let provider = Bridge::launched(PROGRAM, port, &(measured + &table(hub, &[], true)));
+    let mut provider = Bridge::launched(PROGRAM, port, &(measured + &table(hub, &[], true)));
     let from = "from = { protocol = 'qos', services = { a = 'urn:a&b' }, expression = 'a.ResponseTime >= 150' }";
     let fed = format!("[[route]]\nname = 'alarms'\n{from}\n{}", source_at(events, ""));
     let consumer = Bridge::launched(PROGRAM, events, &(fed + &table(free_port(), &[hub], false)));
@@ -168,6 +170,25 @@ fn a_route_publishes_how_its_target_does_and_another_tells_a_subscriber() {
     drop(slow);
     provider.post(Soap::V11.submit(2));
     assert_eq!(down.lines(1)[0]["a"]["values"]["ServiceIsAlive"], false);
+
+    provider.write_config(&table(hub, &[], true));
+    provider.restart();
+    assert_eq!(provider.api("mesh")["qos"]["services"], json!([]));
+}
+
+#[test]
+fn a_command_goes_on_through_a_restart_without_a_repeat() {
+    let mut member = Bridge::launched(PROGRAM, 0, &table(free_port(), &[], true));
+    let consumer = Consumer::start(&member, &["--service", "a=urn:a", "a.Cost ≥ 5"]);
+    publish(&member, "urn:a", "Cost=5");
+    consumer.lines(1);
+    member.restart();
+    eventually("it has subscribed again", || {
+        std::fs::read_to_string(member.path("lines.log")).unwrap().matches("subscribed\n").count()
+            == 2
+    });
+    publish(&member, "urn:a", "Cost=6");
+    assert_eq!(consumer.lines(2)[1]["a"]["values"]["Cost"], 6.0);
 }
 
 #[test]

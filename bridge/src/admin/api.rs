@@ -13,12 +13,12 @@ use soapbridge_federation::{
 use super::report::{LetterReport, MessageReport, RouteReport, SequenceReport};
 use super::shards::{self, Answer, Question, Said, Shard};
 use crate::backing::Backing;
-use crate::config::Intake;
+use crate::config::{self, Intake};
 use crate::daemon::Running;
 use crate::discovery::Discovery;
 use crate::failure::Failure;
 use crate::mesh::Mesh;
-use crate::mesh::proxy::{Proxy, letters};
+use crate::mesh::proxy::{Proxy, inspect};
 
 /// A store and its routes, which may or may not be running, here or at other bridges.
 #[derive(Debug)]
@@ -135,16 +135,24 @@ impl View {
                 report.add(figures(answer.said));
             }
             if route.config.intake == Intake::Proxy {
-                let stored = || {
-                    (0, letters::numbers(self.backing.store()).map_or(0, |numbers| numbers.len()))
-                };
-                let (waiting, dead) = self.proxy().map_or_else(stored, |proxy| proxy.counts());
-                report.backlog += waiting as u64;
-                report.dead_letters += dead;
+                // An event would count twice otherwise.
+                (report.accepted, report.delivered) = (0, 0);
+                report.add(self.proxy().map_or_else(
+                    || inspect::stored_figures(self.backing.store()),
+                    |proxy| proxy.figures(),
+                ));
             }
             reports.push(report);
         }
         reports.extend(self.stranded()?.into_iter().map(RouteReport::stranded));
+        if matches!(self.backing, Backing::Folder(_))
+            && reports.iter().all(|report| report.name != config::proxy::ROUTE)
+        {
+            reports.extend(
+                Some(inspect::stored_figures(self.backing.store()))
+                    .filter(|left| left.backlog > 0 || left.dead_letters > 0),
+            );
+        }
         Ok(reports)
     }
 
@@ -208,21 +216,22 @@ impl View {
                 );
                 let store = self.backing.store();
                 reports.extend(
-                    tokio::task::spawn_blocking(|| letters::list(store))
+                    tokio::task::spawn_blocking(|| inspect::list(store))
                         .await
                         .map_err(|_| Error::Stopped)??,
                 );
                 to_json(reports)
             }
-            ["dead-letters", id] => to_json(match letters::number(id) {
-                Some(number) => letters::read(self.backing.store(), number)?,
+            ["dead-letters", id] => to_json(match inspect::number(id) {
+                Some(number) => inspect::read(self.backing.store(), number)?,
                 None => self
                     .dead_letter(id)
                     .map(|(letter, text)| LetterReport::new(letter, Some(text)))?,
             }),
             ["sequences"] => to_json(self.sequence_reports().await?),
             ["messages", id] => {
-                let id = id.to_owned();
+                let (id, store, wanted) = (id.to_owned(), self.backing.store(), id.to_owned());
+                let at_proxy = tokio::task::spawn_blocking(move || inspect::find(store, &wanted));
                 let find = move |store, route: &str| {
                     Ok(Vec::from_iter(
                         Whereabouts::find(store, route, &id)?
@@ -230,7 +239,9 @@ impl View {
                             .map(|found| MessageReport::new(route, found)),
                     ))
                 };
-                to_json(self.search(find).await?)
+                let mut found = self.search(find).await?;
+                found.extend(at_proxy.await.map_err(|_| Error::Stopped)??);
+                to_json(found)
             }
             _ => return Err(Error::NotFound("such resource".into()).into()),
         })
@@ -240,6 +251,10 @@ impl View {
         match *path {
             ["routes", name, verb @ ("pause" | "resume")] => {
                 let route = self.route(name)?;
+                if route.config.intake == Intake::Proxy {
+                    let why = "the proxy cannot be paused; stop the bridge, and its neighbours keep what is for it";
+                    return Err(Refusal(StatusCode::CONFLICT, why.into()));
+                }
                 let answers = self
                     .ask(&Question::Pause { route: name.into(), is_paused: verb == "pause" })
                     .await?;
@@ -248,9 +263,9 @@ impl View {
                 }
                 answers.into_iter().try_for_each(|answer| accepted(answer.said).map(drop))?;
             }
-            ["dead-letters", id, verb @ ("replay" | "purge")] if letters::number(id).is_some() => {
-                let number = letters::number(id).unwrap_or_default();
-                letters::read(self.backing.store(), number)?;
+            ["dead-letters", id, verb @ ("replay" | "purge")] if inspect::number(id).is_some() => {
+                let number = inspect::number(id).unwrap_or_default();
+                inspect::read(self.backing.store(), number)?;
                 let proxy = self
                     .proxy()
                     .ok_or_else(|| Error::NotFound("[proxy] in the configuration".into()))?;

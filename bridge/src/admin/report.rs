@@ -35,6 +35,9 @@ pub(crate) struct RouteReport {
     pub(crate) possible_repeats: u64,
     /// In a cluster, where its shards run.
     pub(crate) bridges: BTreeSet<String>,
+    /// For the proxy's route, in `status --json`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) proxy: Option<soapbridge_proxy::Report>,
 }
 
 impl From<Status> for RouteReport {

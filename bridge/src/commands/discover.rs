@@ -118,16 +118,13 @@ async fn ask_mesh(config: &Config, name: Option<&String>, wanted: &Probe) -> Res
     let word =
         name.map(String::as_str).or(wanted.types.first().map(QName::name)).unwrap_or(EVENT_SOURCE);
     let entries: Vec<Entry> = Reach::of(config)?.get(&["sources", word]).await?;
-    let services = entries
-        .into_iter()
-        .filter(|entry| name.is_none_or(|name| *name == entry.name))
-        .map(|entry| Service {
-            id: entry.name,
-            types: entry.types.iter().filter_map(|name| QName::parse(name).ok()).collect(),
-            scopes: entry.scopes,
-            addresses: vec![entry.url],
-            metadata_version: 0,
-        });
+    let services = entries.into_iter().map(|entry| Service {
+        id: entry.name,
+        types: entry.types.iter().filter_map(|name| QName::parse(name).ok()).collect(),
+        scopes: entry.scopes,
+        addresses: vec![entry.url],
+        metadata_version: 0,
+    });
     Ok(services.filter(|service| wanted.matches(service) == Some(true)).collect())
 }
 

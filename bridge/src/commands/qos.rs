@@ -133,30 +133,49 @@ async fn follow(
     mut count: u64,
     seen: &mut u64,
 ) -> Result<()> {
-    match give(config, subscribe).await? {
-        true => eprintln!("subscribed"),
-        false => eprintln!("{UNCONFIRMED}"),
+    let (mut is_confirmed, mut last) = (give::<bool>(config, subscribe).await?, None);
+    if !is_confirmed {
+        eprintln!("{UNCONFIRMED}");
     }
-    while count > 0 {
-        match give(config, &Order::Next { name: name.into(), seen: *seen }).await {
-            Ok(Some(Taken { number, notification })) => {
-                let line = serde_json::to_string(&notification).unwrap_or_default();
-                if writeln!(std::io::stdout(), "{line}").is_err() {
-                    break;
-                }
-                (*seen, count) = (number, count - 1);
-            }
-            Ok(None) => {}
-            Err(failure) => {
-                eprintln!("{failure}; trying to subscribe again");
-                while give::<bool>(config, subscribe).await.is_err() {
-                    tokio::time::sleep(Duration::from_millis(250)).await;
-                }
-                eprintln!("subscribed");
-            }
+    loop {
+        while !is_confirmed {
+            tokio::time::sleep(Duration::from_millis(250)).await;
+            is_confirmed = give(config, subscribe).await.unwrap_or(false);
         }
+        eprintln!("subscribed");
+        // A subscription that is made anew fires for values that have been printed.
+        let mut repeat = last.clone().filter(|_| !name.starts_with(NAMED));
+        let failure = loop {
+            let next = give(config, &Order::Next { name: name.into(), seen: *seen }).await;
+            let Taken { number, mut notification } = match next {
+                Ok(Some(taken)) => taken,
+                Ok(None) => continue,
+                Err(failure) => break failure,
+            };
+            if repeat.take().as_ref() != Some(&notification.services) {
+                notification.subscription = name.strip_prefix(NAMED).unwrap_or(name).into();
+                if writeln!(
+                    std::io::stdout(),
+                    "{}",
+                    serde_json::to_string(&notification).unwrap_or_default()
+                )
+                .is_err()
+                {
+                    return Ok(());
+                }
+                count -= 1;
+            }
+            (*seen, last) = (number, Some(notification.services));
+            if count == 0 {
+                return Ok(());
+            }
+        };
+        match failure {
+            Failure::Usage(why) if name.starts_with(NAMED) => return Err(Failure::Failed(why)),
+            _ => eprintln!("{failure}; trying to subscribe again"),
+        }
+        is_confirmed = false;
     }
-    Ok(())
 }
 
 fn load(file: &ConfigFile) -> Result<(Config, Scheme)> {

@@ -14,8 +14,14 @@ use crate::mesh::MeshReport;
 
 pub(crate) async fn status(arguments: &ReportArguments) -> Result<()> {
     let reach = Reach::new(&arguments.instance)?;
-    let reports: Vec<RouteReport> = reach.get(&["routes"]).await?;
+    let mut reports: Vec<RouteReport> = reach.get(&["routes"]).await?;
+    let mesh: Option<MeshReport> = reach.get(&["mesh"]).await?;
     if arguments.json {
+        if let Some(report) =
+            reports.iter_mut().find(|report| report.name == crate::config::proxy::ROUTE)
+        {
+            report.proxy = mesh.and_then(|mesh| mesh.proxy);
+        }
         print_json(&reports);
         return Ok(());
     }
@@ -62,7 +68,7 @@ pub(crate) async fn status(arguments: &ReportArguments) -> Result<()> {
             .iter()
             .for_each(|seconds| print(format_args!("  next retry    in {seconds:.1}s")));
     }
-    reach.get::<Option<MeshReport>>(&["mesh"]).await?.into_iter().for_each(print);
+    mesh.into_iter().for_each(print);
     Ok(())
 }
 

@@ -15,7 +15,7 @@ use toml::Spanned;
 use tracing::Level;
 
 use super::Kind;
-use super::value::{Distribution, Lifetime, Parsed, Size, Transport, Url};
+use super::value::{Distribution, Lifetime, Parsed, Size, Small, Transport, Url};
 use crate::logging::LogFormat;
 
 pub(super) type Required<T> = Spanned<Parsed<T>>;
@@ -296,7 +296,7 @@ pub(super) struct From {
     pub(super) source: Key<String>,
     pub(super) parameters: Key<Vec<String>>,
     pub(super) relay: Key<bool>,
-    pub(super) urgency: Key<u8>,
+    pub(super) urgency: Key<Small>,
     pub(super) source_auth: Option<ToAuth>,
     pub(super) scope: Key<String>,
     pub(super) mode: Key<Mode>,
@@ -333,7 +333,7 @@ pub(super) struct To {
     pub(super) mode: Key<Mode>,
     pub(super) fanout: Key<u8>,
     pub(super) hops: Key<u8>,
-    pub(super) eager_hops: Key<u8>,
+    pub(super) eager_hops: Key<Small>,
     pub(super) id_ttl: Key<Lifetime>,
     pub(super) data_ttl: Key<Lifetime>,
     pub(super) filter: Key<String>,

@@ -160,7 +160,15 @@ impl RouteConfig {
                 (self.from.protocol().to_string(), url.to_string())
             }
             Intake::Gossip { scope, .. } => (Kind::Gossip.to_string(), scope.clone()),
-            Intake::Proxy => (proxy::ROUTE.into(), "the mesh".into()),
+            Intake::Proxy => {
+                return [
+                    (
+                        Kind::Soap.to_string(),
+                        self.listeners().map(|(_, listener)| listener.url.to_string()).collect(),
+                    ),
+                    (proxy::ROUTE.into(), "the mesh".into()),
+                ];
+            }
             Intake::Qos(expression) => (Kind::Qos.to_string(), expression.to_string()),
         };
         let to = match &self.outlet {

@@ -177,6 +177,19 @@ impl Value for Lifetime {
     }
 }
 
+/// A small number, from 0.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Small(pub(crate) u8);
+
+impl Value for Small {
+    fn parse(text: &str) -> Result<Self, String> {
+        text.trim()
+            .parse()
+            .map(Self)
+            .map_err(|_| format!("{text:?} will not do; give a whole number from 0 to 255"))
+    }
+}
+
 /// A small count, from 1.
 impl Value for u8 {
     fn parse(text: &str) -> Result<Self, String> {

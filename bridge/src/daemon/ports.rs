@@ -16,7 +16,7 @@ use super::Running;
 use crate::config::{Config, Intake, Listener, RouteConfig, Side, route_path, socket_of};
 use crate::failure::{Failure, Result};
 use crate::net::tls::Tls;
-use crate::net::{self, Door, Reply, Server};
+use crate::net::{self, Caps, Door, Reply, Server};
 
 /// By the address that the configuration gives.
 #[derive(Default)]
@@ -71,18 +71,21 @@ impl Ports {
         });
         let sites = Vec::from_iter(plan.sockets.iter().map(|(socket, _)| socket).zip(sites));
         for (socket, tls) in &plan.sockets {
-            let paths = sites
+            let paths: HashMap<_, _> = sites
                 .iter()
                 .filter(|(other, _)| *other == socket)
                 .map(|(_, site)| site.clone())
                 .collect();
+            let watches_clients =
+                paths.values().any(|(route, _)| route.config.intake == Intake::Proxy);
+            let caps = Caps { watches_clients, ..config.caps };
             if let Some(port) = old.remove(socket) {
-                port.door.set(config.caps, tls.clone());
+                port.door.set(caps, tls.clone());
                 *port.paths.write().unwrap_or_else(PoisonError::into_inner) = paths;
                 self.0.insert(*socket, port);
             } else if let Some((listener, bound)) = plan.new.remove(socket) {
                 let (door, paths) = (Arc::<Door>::default(), Arc::new(RwLock::new(paths)));
-                door.set(config.caps, tls.clone());
+                door.set(caps, tls.clone());
                 let served = paths.clone();
                 let server = Server::start(listener, door.clone(), move |request| {
                     dispatch(served.clone(), request)

@@ -166,6 +166,8 @@ impl Running {
         if let Service::Whole(service) = self.service.get_or_init(|| service) {
             backlog = service.handle().status().await.map(|status| status.backlog).ok();
         }
+        backlog =
+            backlog.map(|own| own + self.proxy.as_ref().map_or(0, |proxy| proxy.figures().backlog));
         let [(from, listen), (to, target)] = complete.ends();
         tracing::info!(
             route = complete.name(),

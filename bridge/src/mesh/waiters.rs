@@ -22,6 +22,10 @@ impl<K: Copy + Eq + Hash> Waiters<K> {
         Waiter { all: self, key, news: Some(lock(&self.0).entry(key).or_default().subscribe()) }
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        lock(&self.0).is_empty()
+    }
+
     /// Tells whether anyone waits.
     pub(super) fn wake(&self, key: K) -> bool {
         lock(&self.0).get(&key).is_some_and(|waiters| waiters.send(()).is_ok())

@@ -1,7 +1,6 @@
 use std::future::Future;
 use std::io;
 use std::pin::Pin;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -85,8 +84,16 @@ pub(crate) struct Caller(Client<Connector, Full<Bytes>>);
 #[derive(Debug)]
 pub(crate) struct Unanswered {
     pub(crate) why: String,
-    /// There was a connection, so the server may have acted on it.
-    pub(crate) may_have_run: bool,
+    pub(crate) progress: Progress,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Progress {
+    /// There was no connection, so the server has not acted on it.
+    Unsent,
+    Unknown,
+    /// The server answered, but that could not be read.
+    Answered,
 }
 
 impl Caller {
@@ -96,15 +103,20 @@ impl Caller {
         limit: usize,
         wait: Duration,
     ) -> Result<Response<Bytes>, Unanswered> {
-        let is_unsent = Arc::new(AtomicBool::new(false));
-        let flag = is_unsent.clone();
-        let client = self.0.clone().map_err(move |error: legacy::Error| {
-            flag.store(error.is_connect(), Ordering::Relaxed);
-            error
+        let progress = Arc::new(OnceLock::new());
+        let noted = progress.clone();
+        let client = self.0.clone().map_result(move |outcome: Result<_, legacy::Error>| {
+            noted.get_or_init(|| match &outcome {
+                Ok(_) => Progress::Answered,
+                Err(error) if error.is_connect() => Progress::Unsent,
+                Err(_) => Progress::Unknown,
+            });
+            outcome
         });
-        fetch(client, request, limit, wait)
-            .await
-            .map_err(|why| Unanswered { why, may_have_run: !is_unsent.load(Ordering::Relaxed) })
+        fetch(client, request, limit, wait).await.map_err(|why| Unanswered {
+            why,
+            progress: *progress.get_or_init(|| Progress::Unknown),
+        })
     }
 }
 

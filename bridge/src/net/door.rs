@@ -18,11 +18,18 @@ pub(crate) struct Caps {
     /// How long a connection may take over its handshake or its next request's headers, or leave a
     /// response unread.
     pub(crate) idle_timeout: Duration,
+    /// Requests get a [`Line`](super::Line), which takes a second file descriptor.
+    pub(crate) watches_clients: bool,
 }
 
 impl Default for Caps {
     fn default() -> Self {
-        Self { connections: 10_000, per_client: 4096, idle_timeout: Duration::from_secs(60) }
+        Self {
+            connections: 10_000,
+            per_client: 4096,
+            idle_timeout: Duration::from_secs(60),
+            watches_clients: false,
+        }
     }
 }
 
@@ -47,6 +54,7 @@ pub(super) struct Pass {
     pub(super) client: IpAddr,
     pub(super) tls: Option<Arc<ServerConfig>>,
     pub(super) idle_timeout: Duration,
+    pub(super) watches_clients: bool,
     /// Cancelled when the connection should close.
     pub(super) expiry: CancellationToken,
 }
@@ -67,7 +75,7 @@ impl Door {
 
     pub(super) fn admit(self: &Arc<Self>, client: IpAddr) -> Option<Pass> {
         let mut state = self.state();
-        let Caps { connections, per_client, idle_timeout } = state.caps;
+        let Caps { connections, per_client, idle_timeout, .. } = state.caps;
         let refusal = if state.open >= connections {
             format!("{connections} are open (listeners.connections)")
         } else if state.by_client.get(&client).is_some_and(|&count| count >= per_client) {
@@ -80,6 +88,7 @@ impl Door {
                 client,
                 tls: state.tls.as_ref().map(|(_, config)| config.clone()),
                 idle_timeout,
+                watches_clients: state.caps.watches_clients,
                 expiry: state.terms.child_token(),
             });
         };

@@ -2,6 +2,7 @@
 
 mod client;
 mod door;
+mod line;
 mod server;
 pub(crate) mod tls;
 
@@ -10,8 +11,9 @@ use http::header::CONTENT_TYPE;
 use http::{HeaderValue, Response, StatusCode};
 use http_body_util::Full;
 
-pub(crate) use self::client::{Caller, Dialing, Unanswered, client, fetch, is_secure};
+pub(crate) use self::client::{Caller, Dialing, Progress, Unanswered, client, fetch, is_secure};
 pub(crate) use self::door::{Caps, Door};
+pub(crate) use self::line::Line;
 pub(crate) use self::server::{Server, bind};
 
 pub(crate) type Reply = Response<Full<Bytes>>;

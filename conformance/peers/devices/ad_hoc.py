@@ -26,11 +26,15 @@ def announce(version: str, own_ip: str, name: str, scope: str) -> None:
     if version == "1.1":
         new = WSDiscovery(own_ip)
         new.start()
-        new.publish_service("urn:example:new", [etree.QName(NAMESPACE, name)], ScopesType(scope), [address])
+        new.publish_service(
+            "urn:example:new", [etree.QName(NAMESPACE, name)], ScopesType(scope), [address]
+        )
     else:
         old = ThreadedWSPublishing()
         old.start()
-        old.publishService([wsdiscovery.QName(NAMESPACE, name)], [wsdiscovery.Scope(scope)], [address])
+        old.publishService(
+            [wsdiscovery.QName(NAMESPACE, name)], [wsdiscovery.Scope(scope)], [address]
+        )
     print(f"listening on {own_ip}", file=sys.stderr, flush=True)
     time.sleep(3600)
 
@@ -47,7 +51,9 @@ def search(version: str, own_ip: str, name: str, scope: str) -> None:
     else:
         old = ThreadedWSDiscovery()
         old.start()
-        found = old.searchServices([wsdiscovery.QName(NAMESPACE, name)], [wsdiscovery.Scope(scope)], timeout=3)
+        found = old.searchServices(
+            [wsdiscovery.QName(NAMESPACE, name)], [wsdiscovery.Scope(scope)], timeout=3
+        )
         addresses = [address for service in found for address in service.getXAddrs()]
         old.stop()
     print(*addresses, sep="\n")

@@ -39,7 +39,9 @@ def source(count: str) -> None:
     mdib = ProviderMdib.from_mdib_file(str(Path(__file__).with_name("pump.xml")))
     model = ThisModelType(manufacturer="Example", model_name="Pump")
     device = ThisDeviceType(friendly_name="Pump")
-    provider = SdcProvider(Unannounced(), model, device, mdib, uuid.uuid4(), max_subscription_duration=3)
+    provider = SdcProvider(
+        Unannounced(), model, device, mdib, uuid.uuid4(), max_subscription_duration=3
+    )
     provider.start_all(start_rtsample_loop=False)
     print(f"listening on {provider.get_xaddrs()[0]}/StateEvent", file=sys.stderr, flush=True)
     manager = provider._subscriptions_managers["StateEvent"]
@@ -69,7 +71,9 @@ def subscribe(url: str, notify_to: str, action: str) -> None:
     hosted.EndpointReference.append(reference)
     wanted.Dialect, wanted.text = "http://docs.oasis-open.org/ws-dd/ns/dpws/2009/01/Action", action
     factory, model = MessageFactory(SdcV1Definitions, None, log), SdcV1Definitions.data_model
-    subscription = ConsumerSubscription(factory, model, lambda _: client, hosted, wanted, notify_to, notify_to, "")
+    subscription = ConsumerSubscription(
+        factory, model, lambda _: client, hosted, wanted, notify_to, notify_to, ""
+    )
     subscription.notify_to_identifier = etree.Element(subscription.IDENT_TAG)
     subscription.notify_to_identifier.text = "bed-7"
     subscription.subscribe(60)

@@ -22,6 +22,7 @@
     <sourceDirectory>src</sourceDirectory>
     <resources>
       <resource><directory>resources</directory></resource>
+      <resource><directory>resources-${stack}</directory></resource>
     </resources>
     <plugins>
       <plugin>

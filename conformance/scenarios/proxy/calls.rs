@@ -1,6 +1,7 @@
 use std::io::Write;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use soapbridge_conformance::harness::bridge::{Bridge, route};
 use soapbridge_conformance::harness::http::{Action, Message, connect};
@@ -11,7 +12,7 @@ use soapbridge_conformance::harness::wire::{
 };
 use soapbridge_conformance::harness::{eventually, free_port, url};
 
-use super::{chain, node, request};
+use super::{PAUSE, chain, node, request};
 use crate::{PROGRAM, assert_has};
 
 #[track_caller]
@@ -25,6 +26,7 @@ fn give_up(proxy: &Bridge, request: &Message) {
     let mut connection = connect(proxy.port).unwrap();
     connection.write_all(&request.to_bytes("proxy")).unwrap();
     eventually("the proxy has it", || proxy.api("mesh")["proxy"]["waiting"] == 1);
+    std::thread::sleep(PAUSE);
 }
 
 #[test]
@@ -58,14 +60,18 @@ fn messages_wait_on_disk_for_a_route_and_a_repeat_gets_the_stored_reply() {
     let [mut near, mut middle, far] = chain("", &service("orders", &sink.url(), ""));
     middle.kill();
     wait_for_route(&near, None);
-    let asked = request(Soap::V12.echo(&new_id(), 21, "x"), "");
+    let asked = request(Soap::V12.echo("urn:asked", 21, "x"), "");
     give_up(&near, &asked);
     for n in 1..=20 {
         let message = request(Soap::V11.submit(n), "&oneWay=true");
         assert_eq!([(); 2].map(|()| message.send(near.port).status()), [202; 2]);
     }
-    near.restart();
+    assert_has(near.status()["last_error"].as_str().unwrap(), "orders has no route");
+    assert_eq!(near.status()["proxy"]["routes"][0]["waiting"], 21);
+    near.kill();
     assert_eq!((&near.status()["backlog"], sink.count()), (&21.into(), 0));
+    assert_has(&near.succeed(&["find", "urn:asked"]), "proxy  waiting  for orders");
+    near.launch();
     middle.launch();
     [&near, &middle, &far].into_iter().for_each(Bridge::expect_clean_drain);
     assert_has(&asked.send(near.port).text(), "EchoResponse");
@@ -149,7 +155,8 @@ fn a_service_that_is_down_or_busy_is_tried_again() {
     let proxy =
         node(&mesh::table(free_port(), &[]), &service("orders", &url(port), "replies = false"));
     assert_eq!(request(Soap::V11.submit(1), "").send(proxy.port).status(), 202);
-    eventually("it has failed", || proxy.log().contains("will be tried again"));
+    eventually("it has failed", || proxy.status()["last_error"].is_string());
+    assert_eq!(proxy.run(&["pause", "proxy"]).status.code(), Some(1));
     let sink = Sink::answering_on(port, |_, earlier| {
         Message::response(if earlier == 0 { 503 } else { 202 }, "").into()
     });
@@ -207,14 +214,46 @@ fn what_cannot_be_delivered_gets_a_fault_or_becomes_a_dead_letter() {
 
 #[test]
 fn a_reply_that_nobody_can_ask_for_is_kept() {
-    let (port, table) = (free_port(), mesh::table(free_port(), &[]));
-    let mut proxy = node(&table, &service("orders", &url(port), ""));
-    give_up(&proxy, &request(Soap::V11.envelope("", &order("Echo", 1, "x")), ""));
-    proxy.signal("TERM");
-    proxy.wait();
+    let port = free_port();
+    let proxy = node(&mesh::table(free_port(), &[]), &service("orders", &url(port), ""));
+    let anonymous = |n| request(Soap::V11.envelope("", &order("Echo", n, "x")), "");
+    give_up(&proxy, &anonymous(1));
+    // This client only closes its own side, and still waits.
+    let mut patient = connect(proxy.port).unwrap();
+    patient.write_all(&anonymous(2).to_bytes("proxy")).unwrap();
+    patient.shutdown(std::net::Shutdown::Write).unwrap();
+    std::thread::sleep(PAUSE);
     let _sink = Sink::start_on(port);
-    proxy.launch();
+    assert_eq!(
+        number_in(&Message::read(&mut std::io::BufReader::new(patient)).unwrap().text()),
+        Some(2)
+    );
     assert_has(&proxy.wait_for_dead_letter(), "its caller had gone");
+    assert_eq!(proxy.dead_letters().len(), 1);
+}
+
+#[test]
+fn a_proxy_that_is_told_to_stop_finishes_its_calls() {
+    let sink = Sink::answering(|request, _| {
+        std::thread::sleep(Duration::from_secs(2));
+        orders_service(request).into()
+    });
+    let [near, _far] = chain("", &service("orders", &sink.url(), ""));
+    std::thread::scope(|scope| {
+        scope.spawn(|| echo(&near, 1));
+        sink.wait_for(1);
+        near.signal("TERM");
+    });
+}
+
+#[test]
+fn a_reply_that_is_too_large_is_not_asked_for_again() {
+    let sink = Sink::answering(|_, _| Message::response(200, vec![b' '; 5000]).into());
+    let more =
+        service("orders", &sink.url(), "repeatable = true") + "[limits]\nmessage_size = '4KiB'\n";
+    let proxy = node(&mesh::table(free_port(), &[]), &more);
+    assert_has(&request(Soap::V12.submit(1), "").send(proxy.port).text(), "it ran at orders, but");
+    assert_eq!(sink.count(), 1);
 }
 
 #[test]

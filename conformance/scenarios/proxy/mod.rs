@@ -3,11 +3,16 @@
 mod calls;
 mod subscriptions;
 
+use std::time::Duration;
+
 use soapbridge_conformance::harness::bridge::Bridge;
 use soapbridge_conformance::harness::http::Message;
 use soapbridge_conformance::harness::{free_port, mesh};
 
 use crate::PROGRAM;
+
+/// A client that closes sooner than this may only have closed its own side.
+const PAUSE: Duration = Duration::from_secs(1);
 
 /// A proxy with that `[mesh]` table, and `more` in or after its `[proxy]` table.
 fn node(table: &str, more: &str) -> Bridge {

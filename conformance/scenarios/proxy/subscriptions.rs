@@ -1,16 +1,17 @@
 use std::collections::BTreeSet;
+use std::io::Write;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use soapbridge_conformance::harness::bridge::Bridge;
 use soapbridge_conformance::harness::eventing::{self, W3C, delivery, source_route};
-use soapbridge_conformance::harness::http::Message;
+use soapbridge_conformance::harness::http::{Action, Message, connect};
 use soapbridge_conformance::harness::mesh::{self, Gate, service, wait_for_route};
 use soapbridge_conformance::harness::parties::Sink;
-use soapbridge_conformance::harness::wire::{Soap, element, new_id, number_in};
+use soapbridge_conformance::harness::wire::{Soap, element, new_id, number_in, order};
 use soapbridge_conformance::harness::{eventually, free_port};
 
-use super::{chain, node, request};
+use super::{PAUSE, chain, node, request};
 use crate::{PROGRAM, assert_has};
 
 /// A service whose reply has the number that the test sets, a timestamp, and 2,000 bytes that do not compress well.
@@ -27,6 +28,9 @@ impl Weather {
             String::from_iter(std::iter::repeat_with(fastrand::alphanumeric).take(2000)),
         );
         let sink = Sink::answering(move |request, earlier| {
+            if request.line.contains("/hang") {
+                return Action::Ignore;
+            }
             let relates = format!(
                 "<a:RelatesTo>{}</a:RelatesTo>",
                 element(&request.text(), "MessageID").unwrap()
@@ -116,6 +120,37 @@ fn a_subscription_outlives_restarts_on_the_way_and_lapses_when_it_is_abandoned()
         assert_eq!(poll(&nodes[0], 1, "true&wait=30s"), Some(1 + at as u64));
     }
     nodes.iter().for_each(wait_for_no_subscriptions);
+}
+
+#[test]
+fn an_update_waits_for_a_client_that_gave_up_and_a_hung_service_holds_up_no_other() {
+    let weather = Weather::start();
+    let hung = service("hung", &weather.sink.url().replace("/orders", "/hang"), "");
+    let proxy = node(&mesh::table(free_port(), &[]), &(weather.table() + &hung));
+    for n in 0..40 {
+        Message::post(Soap::V12.echo(&new_id(), n, "x"))
+            .at("/?uniqueServiceName=hung&pubSub=true")
+            .send(proxy.port);
+    }
+    assert_eq!(poll(&proxy, 1, "true&wait=30s"), Some(1));
+    let mut connection = connect(proxy.port).unwrap();
+    connection
+        .write_all(
+            &request(Soap::V12.echo(&new_id(), 0, "Oslo"), "&client=1&pubSub=true&wait=1h")
+                .to_bytes("proxy"),
+        )
+        .unwrap();
+    std::thread::sleep(PAUSE);
+    drop(connection);
+    weather.reading.store(2, Ordering::Relaxed);
+    weather.wait_for_polls(5);
+    assert_eq!(poll(&proxy, 1, "true&wait=10s"), Some(2));
+
+    let nonce = Soap::V12.envelope(
+        "<Security xmlns='urn:s'><UsernameToken><Nonce>1</Nonce></UsernameToken></Security>",
+        &order("Echo", 1, "x"),
+    );
+    assert_has(&request(nonce, "&pubSub=true").send(proxy.port).text(), "nonce");
 }
 
 #[test]

@@ -140,7 +140,8 @@ impl Subscriber {
         self.poll_timeout().filter(|&due| due <= now)?;
         let state = &self.state;
         let asking = |span| (!state.leaves_expiry_open).then_some(Expires::After(span));
-        let request = match state.manager {
+        let manager = state.manager.clone().filter(|_| !self.doubts_manager());
+        let request = match manager {
             // If the answer is lost, a source that cannot tell a repeat soon drops the first subscription.
             None => Request::Subscribe(
                 Box::new(state.wish.subscribe.clone()),
@@ -153,16 +154,12 @@ impl Subscriber {
             Some(_) => Request::GetStatus,
         };
         let (dialect, soap) = state.form();
-        let to =
-            state.manager.clone().unwrap_or_else(|| EndpointReference::new(&state.wish.source));
         let mut headers = Headers::new(dialect.addressing());
         headers.action = Some(dialect.action(request.name()));
-        headers.message_id = Some(if state.manager.is_some() {
-            self.entropy.urn()
-        } else {
-            state.request_id.clone()
-        });
+        headers.message_id =
+            Some(if manager.is_some() { self.entropy.urn() } else { state.request_id.clone() });
         headers.reply_to = Some(EndpointReference::new(dialect.addressing().anonymous()));
+        let to = manager.unwrap_or_else(|| EndpointReference::new(&state.wish.source));
         headers.to = Some(to.clone());
         let mut writer = Writer::new(soap, request.to_xml(dialect));
         headers.write(&mut writer, false);
@@ -209,6 +206,9 @@ impl Subscriber {
             {
                 self.state.leaves_expiry_open = true;
             }
+            (Request::Subscribe(..), Answer::Refused(_, why)) if self.state.manager.is_some() => {
+                self.fail(why, now)
+            }
             (Request::Subscribe(..), Answer::Refused(Some(fault), why)) if is_understood(fault) => {
                 self.fail(why, now)
             }
@@ -243,17 +243,33 @@ impl Subscriber {
         self.due = now + backoff.delay(self.failures, &mut self.entropy);
         self.failures = self.failures.saturating_add(1);
         self.trouble = Some(why.to_owned());
+        if self.doubts_manager() {
+            self.due = now;
+        }
+    }
+
+    /// Whether to try the source, right after its manager has failed again. A device may come back with that on
+    /// another port. If both are at one, the source is as far away as the manager, and still has the subscription.
+    fn doubts_manager(&self) -> bool {
+        let is_apart = |manager: &EndpointReference| {
+            manager.address().split('/').nth(2) != self.state.wish.source.split('/').nth(2)
+        };
+        self.new_wish.is_none()
+            && self.failures >= 3
+            && self.failures % 2 == 1
+            && self.state.manager.as_ref().is_some_and(is_apart)
     }
 
     fn try_another_form(&mut self, why: &str, now: Timestamp) {
-        self.state.form = (self.state.form + 1) % FORMS;
+        let step = if self.state.wish.dialect.is_some() { 3 } else { 1 };
+        self.state.form = (self.state.form / step + 1) * step % FORMS;
         // The other forms draw faults about versions, which would hide the real cause.
         match self.state.form {
             0 => {
                 let first = self.trouble.take();
                 self.fail(first.as_deref().unwrap_or(why), now);
             }
-            1 => self.trouble = Some(why.to_owned()),
+            form if form == step => self.trouble = Some(why.to_owned()),
             _ => {}
         }
     }
@@ -302,3 +318,35 @@ fn is_understood(fault: &Fault) -> bool {
 const FORMS: usize = 6;
 const FIRST_LIFETIME: Duration = Duration::from_secs(60);
 const SHORTEST_WAIT: Duration = Duration::from_millis(100);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_manager_that_has_moved_is_replaced_but_one_beside_its_source_is_waited_for() {
+        for (manager, is_replaced) in [("http://pump:9000/m", true), ("http://pump:80/m", false)] {
+            let (subscribe, mut now) =
+                (Subscribe::new(EndpointReference::new("http://me/")), Timestamp::from_millis(0));
+            let wish = Wish { source: "http://pump:80/s".into(), dialect: None, subscribe };
+            let mut state = SubscriberState::new(wish.clone(), &mut Entropy::seeded(1));
+            state.manager = Some(EndpointReference::new(manager));
+            let mut subscriber = Subscriber::new(
+                wish,
+                Some(state),
+                Duration::from_secs(86_400),
+                Duration::from_secs(5),
+                Entropy::seeded(1),
+                now,
+            );
+            let mut ask = |_| {
+                now = subscriber.poll_timeout().unwrap();
+                let (address, _) = subscriber.poll_request(now).unwrap();
+                subscriber.handle_answer(Answer::Failed("refused"), str::to_owned, now);
+                address
+            };
+            let asked = Vec::from_iter((0..7).map(&mut ask));
+            assert_eq!((asked[5] == "http://pump:80/s", &*asked[6]), (is_replaced, manager));
+        }
+    }
+}

@@ -21,7 +21,7 @@ pub struct Replies {
     pub failed: u32,
     /// Why the first of those failed.
     pub first_failure: Option<String>,
-    /// Some did not answer in time.
+    /// Some did not answer in time, or could not be merged.
     pub is_partial: bool,
 }
 
@@ -151,9 +151,12 @@ impl Replies {
             Rule::Reduce(reducer, path) => self.reduce_numbers(*reducer, path.as_ref()),
             Rule::Xslt(sheet) => match transform(sheet, &self.bodies) {
                 Ok(bodies) => self.bodies = bodies,
-                Err(error) => tracing::warn!(
-                    "an XSLT filter failed, so the replies go on as they are: {error}"
-                ),
+                Err(error) => {
+                    tracing::warn!(
+                        "an XSLT filter failed, so the replies go on as they are: {error}"
+                    );
+                    self.is_partial = true;
+                }
             },
         }
     }

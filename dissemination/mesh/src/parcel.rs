@@ -74,11 +74,17 @@ impl Parcel {
         }
         let mut request = Request::new(body);
         *request.method_mut() = Method::POST;
-        request.headers_mut().extend(self.headers.iter().filter_map(|(at, value)| {
+        *request.headers_mut() = self.headers();
+        Ok(request)
+    }
+
+    /// Its HTTP headers.
+    pub fn headers(&self) -> HeaderMap {
+        let header = |(at, value): &(u8, Bytes)| {
             let name = HeaderName::from_static(HEADERS.get(usize::from(*at))?);
             Some((name, HeaderValue::from_bytes(value).ok()?))
-        }));
-        Ok(request)
+        };
+        self.headers.iter().filter_map(header).collect()
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
+use std::ops::Range;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -22,6 +23,8 @@ pub(crate) enum Hop {
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Held {
     pub(crate) header: Header,
+    /// When it came here.
+    pub(crate) since: Timestamp,
     pub(crate) deadline: Timestamp,
     /// The number of the first bundle with the same payload. Those travel together where they can.
     pub(crate) batch: u64,
@@ -75,6 +78,11 @@ impl Custody {
         self.held.len()
     }
 
+    /// The one that has waited longest, and whether it has a next hop.
+    pub(crate) fn oldest(&self) -> Option<(&Held, bool)> {
+        self.held.values().next().map(|held| (held, held.hop.is_some()))
+    }
+
     pub(crate) fn iter(&self) -> impl Iterator<Item = (u64, &Held)> {
         self.held.iter().map(|(&serial, held)| (serial, held))
     }
@@ -98,11 +106,12 @@ impl Custody {
         header: Header,
         parcel: &Parcel,
         batch: u64,
-        deadline: Timestamp,
+        Range { start: since, end: deadline }: Range<Timestamp>,
     ) -> u64 {
         let serial = self.new_serial();
         let held = Held {
             header,
+            since,
             deadline,
             batch,
             size: parcel.size(),

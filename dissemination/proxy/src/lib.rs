@@ -17,7 +17,7 @@ mod topics;
 pub use letters::DeadLetter;
 pub use packet::{Id, Kind, NodeId, Packet};
 pub use proxy::{Call, Delivery, Event, Outcome, Proxy, Refusal, Reply, Settings, Submission};
-pub use report::{Report, ServiceRoute, Subscriptions};
+pub use report::{Report, ServiceRoute, Subscriptions, Totals, Waiting};
 pub use routing::Offer;
 pub use topics::{Poll, Update};
 

@@ -3,6 +3,11 @@
 use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
+use soapbridge_common::Timestamp;
+use soapbridge_mesh::{Parcel, Shelf};
+
+use crate::custody::Held;
+use crate::table::{HELD, PAYLOADS};
 
 /// For `status` and the page.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -46,4 +51,49 @@ pub struct Subscriptions {
     pub clients: usize,
     /// Other proxies.
     pub proxies: usize,
+}
+
+/// What is quick to tell.
+#[derive(Clone, Debug, Default)]
+pub struct Totals {
+    /// Bundles in custody.
+    pub waiting: usize,
+    /// When the oldest of them came.
+    pub since: Option<Timestamp>,
+    /// The service of the oldest, if that has no route.
+    pub unrouted: Option<String>,
+    /// Dead letters kept.
+    pub dead_letters: usize,
+    /// Bundles taken into custody since the start.
+    pub accepted: u64,
+    /// Those that a neighbour, a service or a client has taken.
+    pub delivered: u64,
+}
+
+/// A bundle in custody, read from the store.
+#[derive(Clone, Debug)]
+pub struct Waiting {
+    /// The service that it is for or from.
+    pub service: String,
+    /// When it came.
+    pub since: Timestamp,
+    /// The message.
+    pub parcel: Parcel,
+}
+
+impl Waiting {
+    /// The numbers of those on `shelf`, oldest first.
+    pub fn numbers(shelf: &Shelf) -> Result<Vec<u64>, String> {
+        Ok(shelf.keys(HELD)?.into_iter().map(|[number]| number).collect())
+    }
+
+    /// One of them.
+    pub fn read(shelf: &Shelf, number: u64) -> Result<Option<Self>, String> {
+        let found = shelf.get::<Held>(HELD, &[number])?.zip(shelf.get(PAYLOADS, &[number])?);
+        Ok(found.map(|(held, parcel)| Self {
+            service: held.header.service,
+            since: held.since,
+            parcel,
+        }))
+    }
 }

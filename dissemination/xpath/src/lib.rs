@@ -3,6 +3,7 @@
 //! This crate is public for soapbridge's own use, and no part of the stable interface.
 
 mod comparisons;
+mod stylesheet;
 
 use std::fmt;
 use std::ops::Range;
@@ -11,6 +12,8 @@ use serde::{Deserialize, Serialize};
 use soapbridge_soap::Limits;
 use soapbridge_soap::xml::{Document, Excerpt};
 use uppsala::{NodeId, NodeKind, Parser, XPathEvaluator, XPathValue};
+
+pub use crate::stylesheet::Stylesheet;
 
 /// Why an expression or a stylesheet could not be read or run.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -178,33 +181,9 @@ fn prefixes(expression: &str) -> std::collections::BTreeSet<&str> {
     found
 }
 
-/// An XSLT 1.0 stylesheet without keys, sorting, modes or imports.
-pub struct Stylesheet(uppsala::Stylesheet);
-
-impl Stylesheet {
-    /// Reads `xml`.
-    pub fn parse(xml: &str) -> Result<Self, Error> {
-        let sheet = uppsala::Stylesheet::compile(&Tree::parse(xml)?.document)?;
-        let sheet = sheet.set_max_output_bytes(LARGEST_RESULT);
-        Ok(Self(sheet.set_max_result_tree_bytes(4 * LARGEST_RESULT)))
-    }
-
-    /// What it makes of `tree`.
-    pub fn apply(&self, tree: &Tree) -> Result<String, Error> {
-        Ok(self.0.transform(&tree.document)?)
-    }
-}
-
-impl fmt::Debug for Stylesheet {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Stylesheet")
-    }
-}
-
 /// The parser and the evaluator recurse, so these two keep them within a thread's stack.
 const DEEPEST: u32 = 260;
 const LONGEST: usize = 1024;
-const LARGEST_RESULT: usize = 16 << 20;
 
 #[cfg(test)]
 mod tests {

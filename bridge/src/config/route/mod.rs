@@ -58,8 +58,8 @@ pub(super) fn build(
     let route = allow_callbacks(route, &keys.allow_callbacks)?;
     let ((from, intake), (to, outlet)) = (from::build(&keys.from, qos)?, to::build(keys, mesh)?);
     let mut config = RouteConfig { outlet, ..RouteConfig::new(route, from, to, intake) };
-    config.relay =
-        (value(&keys.from.relay) == Some(true)).then(|| value(&keys.from.urgency).unwrap_or(0));
+    config.relay = (value(&keys.from.relay) == Some(true))
+        .then(|| value(&keys.from.urgency).map_or(0, |urgency| urgency.0));
     config.whole().check().map_err(|error| Mistake(keys.name.span(), error.to_string()))?;
 
     if let Some(keys) = &keys.qos {

@@ -129,7 +129,10 @@ impl Shadow {
                         "no member replied, and {} failed; the first said: {why}",
                         replies.failed
                     ),
-                    None => format!("no member of the scope {} replied in time", self.target.scope),
+                    None => format!(
+                        "no member of the scope {} receives, or none replied in time",
+                        self.target.scope
+                    ),
                 },
             )),
         }

@@ -17,7 +17,7 @@ use super::message::{self, Message};
 use super::query::{Pattern, Query};
 use crate::daemon::{Running, fault_in};
 use crate::mesh::driven::now;
-use crate::net::{Reply, accepted};
+use crate::net::{Line, Reply, accepted};
 
 impl Proxy {
     pub(crate) async fn answer(
@@ -52,6 +52,9 @@ impl Proxy {
                 "name the service in the URL, as in ?uniqueServiceName=weatherService",
             ));
         };
+        if self.draining.is_cancelled() {
+            return Err(Fault::unavailable("the proxy is stopping; send this again later"));
+        }
         let is_known = self.learn_of(service).await;
         match query.pattern {
             Pattern::Call => self.call(service, &query, received).await,
@@ -79,6 +82,7 @@ impl Proxy {
             lifetime: query.deadline,
             parcel: message::pack(received.request.headers(), received.request.body()),
         };
+        let mut line = line_of(&received);
         drop(received);
         let taken = self.node.with(|node, now| {
             node.submit(submission, now).map(|(id, call)| (id, call, self.callers.join(id)))
@@ -93,13 +97,22 @@ impl Proxy {
                 let message = Message::unpack(&reply.parcel, &self.limits).map_err(unusable)?;
                 return Ok(message::response(reply.status, message.request));
             }
-            if timeout(call.deadline.since(now()), waiter.news()).await.is_err() {
-                let reason = format!(
-                    "{} had not replied by the deadline, {}; the request may have run, or else is a dead letter at a proxy on the way",
-                    Excerpt(service),
-                    call.deadline
-                );
-                return Err(Fault::new(Code::Receiver, reason));
+            let news = self
+                .stopped
+                .run_until_cancelled(timeout(call.deadline.since(now()), waiter.news()));
+            let why = match line.attend(news).await {
+                Some(Some(Ok(()))) => None,
+                Some(Some(Err(_))) => Some(format!("by the deadline, {}; the request may have run, or else is a dead letter at a proxy on the way", call.deadline)),
+                Some(None) => Some("when the proxy stopped; the request is stored, and a repeat with its MessageID gets the reply".into()),
+                None => Some("when its client left".into()),
+            };
+            if let Some(why) = why {
+                drop(waiter);
+                self.node.with(|node, now| node.abandon(id, now));
+                return Err(Fault::new(
+                    Code::Receiver,
+                    format!("{} had not replied {why}", Excerpt(service)),
+                ));
             }
             call =
                 self.node.peek(|node| node.call(id)).map_err(Fault::unavailable)?.unwrap_or(call);
@@ -126,6 +139,11 @@ impl Proxy {
             self.node.with(|node, _| node.unsubscribe(topic, &client));
             return Ok(accepted());
         }
+        if message::is_single_use(&received.envelope) {
+            let reason = "a subscribed request is repeated, which a WS-Security nonce or timestamp forbids; leave those out, or give the service `auth` at its proxy";
+            return Err(Fault::new(Code::Sender, reason));
+        }
+        let mut line = line_of(&received);
         let (mut waiter, until) = (self.pollers.join(topic), Instant::now() + query.wait);
         let pack = || message::pack(received.request.headers(), received.request.body());
         let reply = loop {
@@ -134,14 +152,14 @@ impl Proxy {
             match update.map_err(|refusal| refused(refusal, service))? {
                 Some(update) => break update.reply,
                 None if Instant::now() >= until => return Ok(accepted()),
-                // A client that waits must not lapse.
-                None => drop(
-                    timeout_at(
-                        until.min(Instant::now() + self.config.settings.lapse / 2),
-                        waiter.news(),
-                    )
-                    .await,
-                ),
+                None => {
+                    // A client that waits must not lapse.
+                    let pause = until.min(Instant::now() + self.config.settings.lapse / 2);
+                    let news = self.draining.run_until_cancelled(timeout_at(pause, waiter.news()));
+                    if line.attend(news).await.flatten().is_none() {
+                        return Ok(accepted());
+                    }
+                }
             }
         };
         let message =
@@ -172,6 +190,10 @@ impl Proxy {
     }
 }
 
+fn line_of(received: &Received) -> Line {
+    received.request.extensions().get().cloned().unwrap_or_default()
+}
+
 fn refused(refusal: Refusal, service: &str) -> Fault {
     match refusal {
         Refusal::Unknown => {
@@ -182,6 +204,10 @@ fn refused(refusal: Refusal, service: &str) -> Fault {
             Fault::new(Code::Sender, reason).with_status(StatusCode::NOT_FOUND)
         }
         Refusal::Full(why) => Fault::unavailable(format!("{why}; send this again later")),
+        Refusal::TooLarge => Fault::new(
+            Code::Sender,
+            "a subscribed request may have 16 KiB when compressed; make this one smaller",
+        ),
         Refusal::Conflict => Fault::new(
             Code::Sender,
             "this MessageID came with another body before; give each message its own",

@@ -7,6 +7,7 @@ use sha2::{Digest, Sha256};
 use soapbridge_mesh::Parcel;
 use soapbridge_proxy::Reply;
 use soapbridge_soap::addressing::{self, Headers};
+use soapbridge_soap::xml::Element;
 use soapbridge_soap::{Envelope, Fault, Limits, Version, Writer};
 use soapbridge_xpath::XPath;
 
@@ -24,14 +25,14 @@ pub(super) struct Message {
 
 impl Message {
     pub(super) fn unpack(parcel: &Parcel, limits: &Limits) -> Result<Self, String> {
-        work_on(parcel.size(), || {
-            let request = parcel.unpack(limits.message_size)?;
-            Ok(Self {
-                envelope: Envelope::from_http(request.headers(), request.body().clone(), limits)
-                    .ok(),
-                request,
-            })
-        })
+        work_on(parcel.size(), || Ok(Self::read(parcel.unpack(limits.message_size)?, limits)))
+    }
+
+    pub(super) fn read(request: Request<Bytes>, limits: &Limits) -> Self {
+        Self {
+            envelope: Envelope::from_http(request.headers(), request.body().clone(), limits).ok(),
+            request,
+        }
     }
 
     pub(super) fn version(&self) -> Version {
@@ -41,7 +42,7 @@ impl Message {
     }
 
     pub(super) fn addressing(&self) -> Headers {
-        self.envelope.as_ref().and_then(|envelope| Headers::read(envelope).ok()).unwrap_or_default()
+        addressing(self.envelope.as_ref())
     }
 
     /// With its addressing headers as `edit` leaves them. If that is as they were, no byte changes.
@@ -61,11 +62,36 @@ impl Message {
     }
 }
 
+pub(super) fn addressing(envelope: Option<&Envelope>) -> Headers {
+    envelope.and_then(|envelope| Headers::read(envelope).ok()).unwrap_or_default()
+}
+
+/// Whether its WS-Security header is good for one use only.
+pub(super) fn is_single_use(envelope: &Envelope) -> bool {
+    let mut parts = envelope
+        .headers()
+        .filter(|block| block.name() == "Security")
+        .flat_map(Element::descendants);
+    parts.any(|part| matches!(part.name(), "Nonce" | "Created"))
+}
+
 /// A hash of the body and the attachments, without what `ignore` selects.
 pub(super) fn digest(envelope: &Envelope, ignore: &[XPath]) -> u64 {
     let text = envelope.text();
     let ignored = ignore.iter().flat_map(|path| path.select(text).unwrap_or_default());
     let mut spans = Vec::from_iter(ignored.map(|node| node.span));
+    // Most stacks make up new Content-IDs each time.
+    let references = text.match_indices("cid:").filter(|_| !envelope.attachments().is_empty());
+    let is_end = |c: char| "\"'<".contains(c) || c.is_whitespace();
+    spans.extend(references.map(|(at, _)| {
+        at..at
+            + text[at..]
+                .chars()
+                .take(256)
+                .take_while(|&c| !is_end(c))
+                .map(char::len_utf8)
+                .sum::<usize>()
+    }));
     spans.sort_by_key(|span| span.start);
     let (mut hash, mut at) =
         (Sha256::new(), envelope.payload().map_or(text.len(), |body| body.span().start));
@@ -75,7 +101,6 @@ pub(super) fn digest(envelope: &Envelope, ignore: &[XPath]) -> u64 {
     }
     hash.update(text.get(at..).unwrap_or_default());
     for part in envelope.attachments() {
-        // Most stacks make up a new Content-ID each time.
         hash.update(&part[part.windows(4).position(|four| four == b"\r\n\r\n").unwrap_or(0)..]);
     }
     hash.finalize().first_chunk().map_or(0, |bytes| u64::from_be_bytes(*bytes))
@@ -103,4 +128,27 @@ pub(super) fn response(status: u16, message: Request<Bytes>) -> crate::net::Repl
         .headers_mut()
         .extend(kept.filter_map(|name| Some((name.clone(), head.headers.get(name)?.clone()))));
     response
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_attachment_counts_but_not_its_content_id() {
+        let of = |id: &str, data: &str| {
+            let body = format!(
+                "--b\r\nContent-Type: text/xml\r\n\r\n<Envelope xmlns='{}'><Body><a href='cid:{id}'/></Body></Envelope>\r\n\
+                 --b\r\nContent-ID: <{id}>\r\n\r\n{data}\r\n--b--\r\n",
+                Version::Soap11.namespace()
+            );
+            let headers = HeaderMap::from_iter([(
+                CONTENT_TYPE,
+                "multipart/related; boundary=b".parse().unwrap(),
+            )]);
+            digest(&Envelope::from_http(&headers, body.into(), &Limits::NONE).unwrap(), &[])
+        };
+        assert_eq!(of("1@x", "map"), of("22@x", "map"));
+        assert_ne!(of("1@x", "map"), of("1@x", "new map"));
+    }
 }

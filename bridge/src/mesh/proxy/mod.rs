@@ -2,7 +2,7 @@
 
 mod edge;
 mod front;
-pub(crate) mod letters;
+pub(crate) mod inspect;
 mod message;
 mod query;
 mod services;
@@ -20,7 +20,8 @@ use soapbridge_mesh::Shelf;
 use soapbridge_proxy::{Event, Id, Kind, Proxy as Node, Report, Subscriptions};
 use soapbridge_storage::Store;
 use tokio::sync::{Notify, mpsc};
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio_util::sync::CancellationToken;
 
 use self::services::Service;
 use self::upstream::Upstreams;
@@ -49,7 +50,13 @@ pub(crate) struct Proxy {
     heard_from: Mutex<BTreeSet<String>>,
     subscribers_changed: Notify,
     upstreams: Mutex<Upstreams>,
+    /// The last failure of a service, and when that was.
+    trouble: Mutex<Option<(String, Instant)>>,
     started: Instant,
+    /// It takes no new requests.
+    draining: CancellationToken,
+    /// No more replies will come.
+    stopped: CancellationToken,
 }
 
 impl Durable for Node {
@@ -84,7 +91,10 @@ impl Proxy {
             heard_from: Mutex::default(),
             subscribers_changed: Notify::new(),
             upstreams: Mutex::new(upstreams),
+            trouble: Mutex::default(),
             started: Instant::now(),
+            draining: CancellationToken::new(),
+            stopped: CancellationToken::new(),
         })))
     }
 
@@ -108,15 +118,16 @@ impl Proxy {
         self.node.with(|node, now| node.set_candidates(neighbours, now));
     }
 
-    /// Lets the calls under way end, so that none is in doubt after a restart.
+    /// Lets the calls under way end, so that their clients have replies and none is in doubt after a restart.
     pub(crate) async fn stop(&self, patience: Duration) {
-        let _ = timeout(patience, self.node.until(|node| node.stop().then_some(()))).await;
+        let until = Instant::now() + patience;
+        self.draining.cancel();
+        while !self.callers.is_empty() && Instant::now() + patience / 2 < until {
+            sleep(Duration::from_millis(20)).await;
+        }
+        let _ = timeout_at(until, self.node.until(|node| node.stop().then_some(()))).await;
         let _ = timeout(Duration::from_secs(1), self.node.synced()).await;
-    }
-
-    /// How many messages wait, and how many are dead letters.
-    pub(crate) fn counts(&self) -> (usize, usize) {
-        self.node.peek(|node| node.counts())
+        self.stopped.cancel();
     }
 
     pub(super) async fn report(&self) -> Report {

@@ -1,7 +1,9 @@
 //! Calls to the services in the proxy's own configuration.
 
 use std::collections::BTreeMap;
+use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::AUTHORIZATION;
@@ -17,14 +19,15 @@ use super::Proxy;
 use super::message::{self, Message};
 use crate::config::proxy::ServiceConfig;
 use crate::mesh::work_on;
-use crate::net::{Caller, Dialing, Unanswered};
+use crate::net::{Caller, Dialing, Progress, Unanswered};
 
 #[derive(Debug)]
 pub(super) struct Service {
     pub(super) config: ServiceConfig,
     caller: Caller,
-    /// Bounds the polls under way at its host, and so the connections.
-    polls: Arc<Semaphore>,
+    /// These bound the polls under way, and so the connections.
+    polls: Semaphore,
+    polls_at_host: Arc<Semaphore>,
 }
 
 impl Service {
@@ -39,7 +42,15 @@ impl Service {
             let polls = hosts
                 .entry(config.url.authority().map(ToString::to_string))
                 .or_insert_with(|| Arc::new(Semaphore::new(POLLS_AT_ONCE)));
-            (name.clone(), Self { config: config.clone(), caller, polls: polls.clone() })
+            (
+                name.clone(),
+                Self {
+                    config: config.clone(),
+                    caller,
+                    polls: Semaphore::new(POLLS_AT_ONCE),
+                    polls_at_host: polls.clone(),
+                },
+            )
         };
         configs.iter().map(service).collect()
     }
@@ -81,7 +92,7 @@ impl Proxy {
             Err(why) => {
                 return failed(
                     format!("the proxy at its service refused it: {why}"),
-                    Version::Soap11,
+                    Version::guess(&delivery.parcel.headers()),
                 );
             }
         };
@@ -92,23 +103,33 @@ impl Proxy {
         let in_doubt = |why: &str| {
             failed(format!("it may have run at {name}, and so was not sent again: {why}"), version)
         };
+        let later = |why: String| {
+            self.note(format!("the service {name} failed, and will be tried again: {why}"));
+            Outcome::Later
+        };
         if delivery.is_in_doubt && !service.config.is_repeatable {
             return in_doubt("the proxy stopped during the call");
         }
         let request = message.readdress(|headers| service.claim(headers));
         match service.post(service.config.url.clone(), request, self.limits.message_size).await {
-            Err(Unanswered { why, may_have_run: true }) if !service.config.is_repeatable => {
+            Err(Unanswered { why, progress: Progress::Answered }) => {
+                failed(format!("it ran at {name}, but {why}"), version)
+            }
+            Err(Unanswered { why, progress: Progress::Unknown })
+                if !service.config.is_repeatable =>
+            {
                 in_doubt(&why)
             }
-            Err(Unanswered { why, .. }) => {
-                self.wire.warn(format_args!(
-                    "the service {name} failed, and will be tried again: {why}"
-                ));
-                Outcome::Later
+            Err(Unanswered { why, .. }) => later(why),
+            Ok(response) if is_busy(&response) => {
+                later(format!("it answered {}", response.status()))
             }
-            Ok(response) if is_busy(&response) => Outcome::Later,
             Ok(response) if delivery.kind == Kind::Request => Outcome::Done(Some(reply(&response))),
             Ok(response) if response.status().is_success() => Outcome::Done(None),
+            // With no client to tell, this waits for someone to mend the address or the password.
+            Ok(response) if matches!(response.status().as_u16(), 401 | 403 | 404 | 408) => {
+                later(format!("it answered {}", response.status()))
+            }
             Ok(response) => {
                 let envelope =
                     Envelope::from_http(response.headers(), response.body().clone(), &self.limits);
@@ -124,7 +145,7 @@ impl Proxy {
 
     pub(super) async fn poll(self: Arc<Self>, poll: Poll) {
         let changed = self.poll_service(&poll).await.unwrap_or_else(|why| {
-            self.wire.warn(format_args!("the service {} cannot be polled: {why}", poll.service));
+            self.note(format!("the service {} cannot be polled: {why}", poll.service));
             None
         });
         self.node.with(|node, now| node.handle_polled(poll.topic, changed, now));
@@ -133,15 +154,19 @@ impl Proxy {
     async fn poll_service(&self, poll: &Poll) -> Result<Option<(u64, Reply)>, String> {
         let service = self.services.get(&poll.service).ok_or("it is not in the configuration")?;
         let _turn = service.polls.acquire().await;
+        let turn_at_host = service.polls_at_host.acquire().await;
         let request = Message::unpack(&poll.request, &self.limits)?.readdress(|headers| {
             service.claim(headers);
             // The service must not take a poll for a repeat of the last.
             headers.message_id.iter_mut().for_each(|id| *id = Entropy::system().urn());
         });
-        let response = service
-            .post(service.config.url.clone(), request, self.limits.message_size)
-            .await
-            .map_err(|failure| failure.why)?;
+        let mut exchange =
+            pin!(service.post(service.config.url.clone(), request, self.limits.message_size));
+        // A service that hangs must not hold up the others at its host.
+        let quick = tokio::time::timeout(Duration::from_millis(250), &mut exchange).await;
+        drop(turn_at_host);
+        let response = if let Ok(outcome) = quick { outcome } else { exchange.await };
+        let response = response.map_err(|failure| failure.why)?;
         let digest = work_on(response.body().len(), || {
             let envelope =
                 Envelope::from_http(response.headers(), response.body().clone(), &self.limits);

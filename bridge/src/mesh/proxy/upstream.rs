@@ -207,7 +207,7 @@ impl Proxy {
             }
             let Some((address, writer)) = request else {
                 subscriber.trouble().inspect(|why| {
-                    self.wire.warn(format_args!("the event source {} failed: {why}", topic.source))
+                    self.note(format!("the event source {} failed: {why}", topic.source))
                 });
                 let wait = subscriber.poll_timeout().map_or(CHECK, |due| due.since(now()));
                 let _ = timeout(wait, signal.changed.notified()).await;

@@ -76,7 +76,7 @@ impl Qos {
                     .member
                     .peek(|member| member.subscriptions().iter().any(|status| status.name == name))
                 {
-                    return Err(Refusal::Unavailable("the subscription has ended".into()));
+                    return Err(Refusal::Invalid("the subscription has been ended".into()));
                 }
                 lock(&self.guests).entry(name.clone()).and_modify(|asked| *asked = Instant::now());
                 return Ok(json!(timeout(PATIENCE, self.next(&name, seen)).await.ok()));

@@ -37,8 +37,6 @@ pub(crate) struct Qos {
     guests: Mutex<BTreeMap<String, Instant>>,
     /// What works for the routes.
     tasks: Mutex<Vec<AbortOnDropHandle<()>>>,
-    /// The services that routes publish.
-    measured: Mutex<Vec<String>>,
 }
 
 impl Durable for Member {
@@ -72,7 +70,6 @@ impl Qos {
             tickets: Mutex::default(),
             guests: Mutex::default(),
             tasks: Mutex::default(),
-            measured: Mutex::default(),
         });
         qos.member.spawn(qos.clone().serve());
         qos.member.spawn(qos.clone().see_guests_off());

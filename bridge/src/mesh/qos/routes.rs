@@ -55,10 +55,14 @@ impl Qos {
                 .iter()
                 .filter_map(|route| Some(route.config.measuring.as_ref()?.service.clone())),
         );
-        for service in std::mem::replace(&mut *lock(&self.measured), measured.clone()) {
-            self.member
-                .with(|member, now| !measured.contains(&service) && member.withdraw(&service, now));
-        }
+        self.member.with(|member, now| {
+            let before: Vec<String> =
+                member.shelf().get(MEASURED, &[]).ok().flatten().unwrap_or_default();
+            for service in before.iter().filter(|service| !measured.contains(service)) {
+                member.withdraw(service, now);
+            }
+            member.shelf().put(MEASURED, &[], &measured);
+        });
     }
 
     /// The route knows a repeat by its MessageID.
@@ -121,3 +125,5 @@ fn to_request(notification: &Notification) -> Request<Bytes> {
 /// Of the names of routes' subscriptions.
 const PREFIX: &str = "route:";
 const NAMESPACE: &str = "urn:soapbridge:qos:1";
+/// The table with the services that routes publish.
+const MEASURED: u8 = b'M';

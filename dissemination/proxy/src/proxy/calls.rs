@@ -37,6 +37,8 @@ pub enum Refusal {
     Unknown,
     /// It cannot be kept just now, for this reason.
     Full(String),
+    /// It is too large to subscribe to.
+    TooLarge,
     /// Its `MessageID` came with another body before.
     Conflict,
 }
@@ -86,8 +88,9 @@ impl Proxy {
         }
         let two_way = self.routing.offer(&service).and_then(|offer| offer.two_way.as_ref());
         let is_one_way = is_one_way
-            || two_way
-                .is_some_and(|actions| action.is_none_or(|action| !actions.contains(&action)));
+            || two_way.is_some_and(|actions| {
+                action.map_or(actions.is_empty(), |action| !actions.contains(&action))
+            });
         let deadline = now + lifetime.unwrap_or(self.settings.expiry);
         let call = Call {
             is_one_way,
@@ -106,7 +109,7 @@ impl Proxy {
             Header { id, kind, service, to: None, path: Vec::new(), hops: 0 },
             &parcel,
             batch,
-            deadline,
+            now..deadline,
         );
         self.pump(now);
         Ok((id, call))

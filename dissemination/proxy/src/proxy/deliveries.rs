@@ -91,7 +91,10 @@ impl Proxy {
                 self.custody.deadlines.wake_by(serial, deadline);
                 return self.custody.resends.wake_by(serial, now + wait);
             }
-            Outcome::Done(reply) => reply,
+            Outcome::Done(reply) => {
+                self.delivered += 1;
+                reply
+            }
             Outcome::Failed(reason, reply) => {
                 self.bury(serial, reason, now);
                 reply
@@ -119,7 +122,7 @@ impl Proxy {
                 Header { id, kind: Kind::Reply(status), to, hops: 0, ..header },
                 &parcel,
                 batch,
-                deadline.max(now + self.settings.expiry),
+                now..deadline.max(now + self.settings.expiry),
             );
         }
     }
@@ -131,7 +134,7 @@ impl Proxy {
             return;
         };
         let state = match (held.header.to, held.tries) {
-            (Some(to), _) if to == self.routing.me => "its service had not taken it",
+            (Some(to), _) if to == self.routing.me => "its service had not answered it",
             (None, _) => "there had been no route to its service",
             _ => "no neighbour had confirmed it, though one may have it",
         };

@@ -1,6 +1,7 @@
 //! From one proxy's custody to the next one's.
 
 use std::net::SocketAddr;
+use std::ops::Range;
 use std::time::Duration;
 
 use soapbridge_common::Timestamp;
@@ -32,7 +33,7 @@ impl Proxy {
                 path: Vec::new(),
                 hops: 0,
             };
-            self.hold(header, parcel, batch, now + self.settings.expiry);
+            self.hold(header, parcel, batch, now..now + self.settings.expiry);
         }
         self.pump(now);
         has_room
@@ -51,9 +52,10 @@ impl Proxy {
         header: Header,
         parcel: &Parcel,
         batch: u64,
-        deadline: Timestamp,
+        stay: Range<Timestamp>,
     ) {
-        let serial = self.custody.insert(&mut self.shelf, header, parcel, batch, deadline);
+        self.accepted += 1;
+        let serial = self.custody.insert(&mut self.shelf, header, parcel, batch, stay);
         self.route(serial);
     }
 
@@ -152,7 +154,7 @@ impl Proxy {
                 {
                     continue;
                 }
-                self.hold(header, parcel, batch, now + lifetime);
+                self.hold(header, parcel, batch, now..now + lifetime);
             }
             self.taken[0].insert(transfer);
             taken.push(transfer);
@@ -176,6 +178,7 @@ impl Proxy {
             if let Some((serial, _)) =
                 self.custody.find(id).filter(|(_, held)| is_released(&held.header))
             {
+                self.delivered += 1;
                 self.custody.time(serial, now);
                 self.custody.remove(&mut self.shelf, serial);
             }

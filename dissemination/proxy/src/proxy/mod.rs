@@ -17,7 +17,7 @@ pub use self::calls::{Call, Refusal, Submission};
 pub use self::deliveries::{Delivery, Outcome};
 use crate::custody::Custody;
 use crate::packet::{Id, NodeId, Operation, Packet};
-use crate::report::{Report, ServiceRoute, Subscriptions};
+use crate::report::{Report, ServiceRoute, Subscriptions, Totals};
 use crate::routing::{Offer, Routing};
 use crate::table::IDENTITY;
 use crate::topics::{LARGEST_REQUEST, MOST_TOPICS, Poll, Source, Topics, Update};
@@ -99,6 +99,8 @@ pub struct Proxy {
     running: BTreeSet<u64>,
     is_stopping: bool,
     dead_letters: usize,
+    accepted: u64,
+    delivered: u64,
     rounds: u64,
     next_round: Timestamp,
     next_adverts: Timestamp,
@@ -136,6 +138,8 @@ impl Proxy {
             sends: VecDeque::new(),
             running: BTreeSet::new(),
             is_stopping: false,
+            accepted: 0,
+            delivered: 0,
             rounds: 0,
             next_round: now,
             next_adverts: now,
@@ -172,9 +176,19 @@ impl Proxy {
         self.routing.provider(service)
     }
 
-    /// How many bundles are in custody, and how many dead letters are kept.
-    pub fn counts(&self) -> (usize, usize) {
-        (self.custody.len(), self.dead_letters)
+    /// Its totals.
+    pub fn totals(&self) -> Totals {
+        let oldest = self.custody.oldest();
+        Totals {
+            waiting: self.custody.len(),
+            since: oldest.map(|(held, _)| held.since),
+            unrouted: oldest
+                .filter(|(_, has_hop)| !has_hop)
+                .map(|(held, _)| held.header.service.clone()),
+            dead_letters: self.dead_letters,
+            accepted: self.accepted,
+            delivered: self.delivered,
+        }
     }
 
     /// A poll by `client`, which subscribes it to `topic` and gives it what is new. The `request` is asked for once.
@@ -188,10 +202,12 @@ impl Proxy {
     ) -> Result<Option<Update>, Refusal> {
         if !self.topics.contains(topic) {
             self.knows(service).then_some(()).ok_or(Refusal::Unknown)?;
-            if !self.topics.open(topic, service.to_owned(), request(), self.source_of(service), now)
-            {
+            let request = Some(request())
+                .filter(|request| request.size() <= LARGEST_REQUEST)
+                .ok_or(Refusal::TooLarge)?;
+            if !self.topics.open(topic, service.to_owned(), request, self.source_of(service), now) {
                 return Err(Refusal::Full(format!(
-                    "a proxy keeps {MOST_TOPICS} subscribed requests of {LARGEST_REQUEST} bytes"
+                    "a proxy keeps {MOST_TOPICS} subscribed requests"
                 )));
             }
         }

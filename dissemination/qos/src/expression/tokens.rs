@@ -74,7 +74,10 @@ const KEYWORDS: [(&str, Token<'_>); 3] = [
 ];
 
 /// A symbol comes before those that it starts with.
-const SYMBOLS: [(&str, Token<'_>); 19] = [
+const SYMBOLS: [(&str, Token<'_>); 22] = [
+    ("≠", Token::Operator(Operator::Unequal)),
+    ("≤", Token::Operator(Operator::AtMost)),
+    ("≥", Token::Operator(Operator::AtLeast)),
     ("||", Token::Operator(Operator::Or)),
     ("&&", Token::Operator(Operator::And)),
     ("&", Token::Operator(Operator::And)),
