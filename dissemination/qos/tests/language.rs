@@ -88,7 +88,7 @@ fn an_error_points_at_the_place() {
         ("sum(a.Cost) > 1", 0, "min, max"),
         ("percentile(a.Cost, 101) > 1", 19, "0 to 100"),
         ("1 < 2", 0, "never change"),
-        ("\u{a0}a.Cost ≥ 1", 8, "no meaning"),
+        ("\u{a0}a.Cost ≈ 1", 8, "no meaning"),
     ] {
         let error = parse(text).unwrap_err();
         assert!(error.position() == position && error.message().contains(words), "{error}");
