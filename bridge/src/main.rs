@@ -25,6 +25,10 @@ use crate::cli::{Cli, Command};
 use crate::failure::{Failure, Result};
 use crate::logging::LogFormat;
 
+/// It takes about an eighth less CPU time for a message than glibc's. Without `no_thp`, it would idle at 35 MiB.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> ExitCode {
     match run(Cli::parse().command) {
         Ok(()) => ExitCode::SUCCESS,

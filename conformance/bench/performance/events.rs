@@ -9,19 +9,19 @@ use soapbridge_conformance::harness::http::{Message, Server};
 use soapbridge_conformance::harness::{eventually, free_port, mesh};
 
 use crate::load::{KIB, Sender};
-use crate::meter::{Run, exact_cpu_seconds, interleaved, median};
+use crate::meter::{Run, exact_cpu_seconds, interleaved_times, median};
 use crate::receivers::{Drain, Receiver, settle};
 use crate::table::Row;
 use crate::{PROGRAM, chart, growth};
 
 pub(crate) fn subscribers() -> Vec<Row> {
-    const NOTIFICATIONS: u64 = 50_000;
+    const NOTIFICATIONS: u64 = 30_000;
     let drain = Drain::start();
     let mut sources = [100, 1000].map(|count| {
         let source = source(count, &drain.server.url());
         (Sender::new(source.port, 0, KIB), source, count as u64)
     });
-    let runs = interleaved(|| {
+    let runs = interleaved_times(21, || {
         sources.each_mut().map(|(sender, source, count)| {
             let publish =
                 || (0..NOTIFICATIONS / *count).map(|_| sender.send()).count() as u64 * *count;

@@ -1,4 +1,4 @@
-//! The server layer as a user would run it: axum, tokio's defaults and the system's allocator.
+//! The server layer as a user would run it: axum, tokio's defaults, and the daemon's allocator.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -8,6 +8,9 @@ use axum::Router;
 use axum::routing::post;
 use soapbridge_federation::{Inbound, Route, ServerLayer, SledStore};
 use tower::Layer;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 static DELIVERED: AtomicU64 = AtomicU64::new(0);
 

@@ -90,7 +90,7 @@ fn main() {
     }
     let chosen =
         Part::value_variants().iter().filter(|part| parts.is_empty() || parts.contains(part));
-    let rows: Vec<Row> = chosen.flat_map(|part| part.run()).collect();
+    let rows: Vec<Row> = chosen.flat_map(|part| meter::reporting_theft(|| part.run())).collect();
     print!("{}", table::markdown(&rows));
     if let Some(path) = chart {
         save(&path, &chart::svg(&rows));

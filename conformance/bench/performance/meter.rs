@@ -41,9 +41,17 @@ impl std::fmt::Display for Run {
 }
 
 /// The medians of `round`, which runs each of the things to compare once.
-pub(crate) fn interleaved<const N: usize>(mut round: impl FnMut() -> [Run; N]) -> [Run; N] {
+pub(crate) fn interleaved<const N: usize>(round: impl FnMut() -> [Run; N]) -> [Run; N] {
+    interleaved_times(ROUNDS, round)
+}
+
+/// A shared machine changes speed every few seconds, so a close comparison needs many short rounds.
+pub(crate) fn interleaved_times<const N: usize>(
+    times: usize,
+    mut round: impl FnMut() -> [Run; N],
+) -> [Run; N] {
     let report = |runs: &[Run; N]| eprintln!("{}", runs.map(|run| run.to_string()).join(" | "));
-    let rounds: Vec<_> = (0..ROUNDS).map(|_| round()).inspect(report).collect();
+    let rounds: Vec<_> = (0..times).map(|_| round()).inspect(report).collect();
     std::array::from_fn(|at| Run::median(&Vec::from_iter(rounds.iter().map(|runs| runs[at]))))
 }
 
@@ -57,6 +65,19 @@ pub(crate) fn seconds(work: impl FnOnce()) -> f64 {
     let started = Instant::now();
     work();
     started.elapsed().as_secs_f64()
+}
+
+/// Does `work`, and says how much of the machine a hypervisor kept from it. Past a few percent, the
+/// figures describe the host and not the programs.
+pub(crate) fn reporting_theft<T>(work: impl FnOnce() -> T) -> T {
+    let ticks = || -> Vec<f64> {
+        let stat = std::fs::read_to_string("/proc/stat").unwrap();
+        stat.split_whitespace().skip(1).take(8).map(|ticks| ticks.parse().unwrap()).collect()
+    };
+    let (before, result, after) = (ticks(), work(), ticks());
+    let all = after.iter().sum::<f64>() - before.iter().sum::<f64>();
+    eprintln!("stolen CPU time: {:.0}%", 100.0 * (after[7] - before[7]) / all);
+    result
 }
 
 /// User and system time of all its threads, ended ones too.

@@ -7,14 +7,14 @@ use soapbridge_conformance::harness::bridge::Bridge;
 use soapbridge_conformance::harness::peer::{self, PeerServer};
 
 use crate::load::{KIB, Load, Protocol, SENDERS};
-use crate::meter::{Run, interleaved};
+use crate::meter::{Run, interleaved, interleaved_times};
 use crate::receivers::{self, Receiver};
 use crate::table::{Row, Target};
 
 pub(crate) fn gsoap() -> Vec<Row> {
     let (gsoap, layer) = (receivers::peer("peer11"), receivers::layer());
     let bridge = Bridge::start(crate::PROGRAM, "wsrm", "wsrm", &gsoap.url(), "");
-    let [direct, ours, bridged, behind] = interleaved(|| {
+    let [direct, ours, bridged, behind] = interleaved_times(11, || {
         let [direct] = Run::of([gsoap.pid()], || gsoap.receive(|| gsoap_clients(&gsoap.url())));
         let [ours] = Run::of([layer.pid()], || layer.receive(|| gsoap_clients(&layer.url())));
         let [bridged, behind] =
@@ -41,7 +41,7 @@ pub(crate) fn gsoap() -> Vec<Row> {
 }
 
 fn gsoap_clients(url: &str) -> u64 {
-    const EACH: u64 = 1500;
+    const EACH: u64 = 1000;
     let arguments = ["send", url, &EACH.to_string(), "--size", &KIB.to_string()];
     let start = |_| peer::command("peer11", &arguments).stdout(Stdio::null()).spawn().unwrap();
     for mut client in Vec::from_iter((0..SENDERS).map(start)) {
