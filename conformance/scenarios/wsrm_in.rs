@@ -1,5 +1,8 @@
 //! The bridge as a WS-RM destination.
 
+use std::sync::{Arc, Barrier};
+
+use soapbridge_conformance::harness::http::Message;
 use soapbridge_conformance::harness::parties::Sink;
 use soapbridge_conformance::harness::wire::*;
 use soapbridge_conformance::harness::{eventually, free_port, url};
@@ -118,6 +121,31 @@ fn acknowledgements_go_to_an_addressable_acks_to_with_its_reference_parameters()
     assert_eq!(acknowledged(ack), "1-1");
     assert_has(elements(&ack.text(), "Key")[0].0, "IsReferenceParameter=\"true\"");
     assert_eq!(element(&ack.text(), "To"), Some(acks.url().as_str()));
+}
+
+#[test]
+fn an_acknowledgement_to_an_address_cannot_overtake_the_one_before() {
+    let gate = Arc::new(Barrier::new(2));
+    let acks = Sink::answering({
+        let gate = gate.clone();
+        move |request, _| {
+            if acknowledged(request) == "1-1" {
+                gate.wait();
+                gate.wait();
+            }
+            Message::response(202, "").into()
+        }
+    });
+    let sink = Sink::start();
+    let bridge = bridge("wsrm", "soap", &sink.url());
+    let mut client = RmClient::new(bridge.port, RM11, Soap::V12);
+    client.create(&acks.url(), "");
+    client.submit(1);
+    gate.wait();
+    (2..=5).for_each(|n| assert_eq!(client.submit(n).status(), 202));
+    sink.expect_in_order(5);
+    gate.wait();
+    assert_eq!(Vec::from_iter(acks.wait_for(2).iter().map(acknowledged)), ["1-1", "1-5"]);
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! Requests to addresses that senders named.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -25,7 +25,11 @@ use crate::message::{Place, Reply};
 pub(super) struct Callbacks {
     /// Cumulative notices by session: of those made in one turn, only the last is sent.
     latest: BTreeMap<u64, (String, Packet)>,
-    notices: BTreeSet<ExchangeId>,
+    /// The sessions with a cumulative notice under way, and the one that waits for it. Two at once
+    /// could change places, and CXF believes whichever comes last.
+    following: BTreeMap<u64, Option<(String, Packet)>>,
+    /// With the session, if they are cumulative.
+    notices: BTreeMap<ExchangeId, Option<u64>>,
     parcels: BTreeMap<ExchangeId, Place>,
     attempts: BTreeMap<Place, u32>,
     timers: Timers<Place>,
@@ -53,14 +57,31 @@ impl Callbacks {
 
     /// Sends `packet` to `address` once everything changed so far is on disk.
     pub(super) fn notify(&mut self, core: &mut Core, address: &str, packet: Packet) {
-        if self.notices.len() < MOST_UNDER_WAY {
-            self.notices.extend(send(core, address, packet));
-        }
+        self.send_notice(core, None, address, packet);
     }
 
     /// As [`notify`](Self::notify), for a notice that says all that the session's earlier ones did.
     pub(super) fn notify_latest(&mut self, session: u64, address: &str, packet: Packet) {
-        self.latest.insert(session, (address.to_owned(), packet));
+        let notice = (address.to_owned(), packet);
+        match self.following.get_mut(&session) {
+            Some(next) => *next = Some(notice),
+            None => drop(self.latest.insert(session, notice)),
+        }
+    }
+
+    fn send_notice(
+        &mut self,
+        core: &mut Core,
+        session: Option<u64>,
+        address: &str,
+        packet: Packet,
+    ) {
+        if self.notices.len() < MOST_UNDER_WAY
+            && let Some(id) = send(core, address, packet)
+        {
+            self.notices.insert(id, session);
+            self.following.extend(session.map(|session| (session, None)));
+        }
     }
 
     pub(super) fn post(&mut self, core: &mut Core, place: Place, parcel: &Parcel) {
@@ -69,8 +90,8 @@ impl Callbacks {
     }
 
     pub(super) fn advance(&mut self, core: &mut Core) -> Result<()> {
-        for (address, packet) in std::mem::take(&mut self.latest).into_values() {
-            self.notify(core, &address, packet);
+        for (session, (address, packet)) in std::mem::take(&mut self.latest) {
+            self.send_notice(core, Some(session), &address, packet);
         }
         for place in self.timers.take_due(core.now) {
             if self.parcels.len() >= MOST_UNDER_WAY {
@@ -103,8 +124,13 @@ impl Callbacks {
         id: ExchangeId,
         came: Came,
     ) -> Result<()> {
-        if !self.notices.remove(&id) && !self.parcels.contains_key(&id) {
-            return Ok(());
+        match self.notices.remove(&id) {
+            Some(Some(session)) => {
+                let next = self.following.remove(&session).flatten();
+                self.latest.extend(next.map(|next| (session, next)));
+            }
+            None if !self.parcels.contains_key(&id) => return Ok(()),
+            _ => {}
         }
         let trouble = match came {
             Came::Trouble(trouble, _) => Some(trouble),

@@ -62,9 +62,12 @@ final class CxfSource implements Source {
     return sequence().map(SourceSequence::getCurrentMessageNr).orElse(0L);
   }
 
+  /** CXF keeps only the acknowledgement that came last, so its queue of resends counts too. */
   @Override
   public boolean acknowledged(long number) {
-    return sequence().orElseThrow().isAcknowledged(number);
+    SourceSequence sequence = sequence().orElseThrow();
+    return sequence.isAcknowledged(number)
+        || manager.getRetransmissionQueue().countUnacknowledged(sequence) == 0;
   }
 
   @Override
