@@ -1,6 +1,6 @@
 //! From the bytes of an HTTP body to text: content codings, then character encodings.
 
-use std::io::Read;
+use std::io::{self, Read};
 
 use bytes::Bytes;
 use bytestring::ByteString;
@@ -19,13 +19,13 @@ pub(crate) fn decompress(headers: &HeaderMap, body: Bytes, limit: usize) -> Resu
     }
     let Some(coding) = headers.get(CONTENT_ENCODING) else { return Ok(body) };
     let coding = String::from_utf8_lossy(coding.as_bytes()).trim().to_ascii_lowercase();
-    let decoder: Box<dyn Read> = match coding.as_str() {
+    let decoder: fn(&[u8]) -> Box<dyn Read + '_> = match coding.as_str() {
         // Some clients put their character set here.
         "" | "identity" | "utf-8" => return Ok(body),
-        "gzip" | "x-gzip" => Box::new(MultiGzDecoder::new(&body[..])),
+        "gzip" | "x-gzip" => |body| Box::new(MultiGzDecoder::new(body)),
         // The standard asks for a zlib wrapper, which .NET leaves out.
-        "deflate" if has_zlib_header(&body) => Box::new(ZlibDecoder::new(&body[..])),
-        "deflate" => Box::new(DeflateDecoder::new(&body[..])),
+        "deflate" if has_zlib_header(&body) => |body| Box::new(ZlibDecoder::new(body)),
+        "deflate" => |body| Box::new(DeflateDecoder::new(body)),
         other => {
             return Err(Error::Encoding(format!(
                 "the Content-Encoding \"{}\" is not supported; use gzip, deflate or none",
@@ -33,13 +33,23 @@ pub(crate) fn decompress(headers: &HeaderMap, body: Bytes, limit: usize) -> Resu
             )));
         }
     };
-    let mut plain = Vec::new();
-    decoder
-        .take((limit as u64).saturating_add(1))
-        .read_to_end(&mut plain)
-        .map_err(|error| Error::Encoding(format!("the body is not valid {coding}: {error}")))?;
-    if plain.len() > limit { Err(Error::TooLarge(limit)) } else { Ok(plain.into()) }
+    let invalid = |error| Error::Encoding(format!("the body is not valid {coding}: {error}"));
+    let (mut source, mut plain) =
+        (decoder(&body).take((limit as u64).saturating_add(1)), Vec::new());
+    source.by_ref().take(UNMEASURED).read_to_end(&mut plain).map_err(invalid)?;
+    let size = plain.len() + io::copy(&mut source, &mut io::sink()).map_err(invalid)? as usize;
+    if size > limit {
+        return Err(Error::TooLarge(limit));
+    }
+    if size > plain.len() {
+        plain = vec![0; size];
+        decoder(&body).read_exact(&mut plain).map_err(invalid)?;
+    }
+    Ok(plain.into())
 }
+
+/// A larger body is measured before it is given room, so one past the limit takes no more than this.
+const UNMEASURED: u64 = 1 << 20;
 
 fn has_zlib_header(body: &[u8]) -> bool {
     matches!(*body, [a, b, ..] if a & 0x0F == 8 && u16::from_be_bytes([a, b]) % 31 == 0)

@@ -28,6 +28,20 @@ fn gzip(bytes: &[u8]) -> Vec<u8> {
 }
 
 #[test]
+fn a_large_compressed_body_is_read_whole_up_to_the_limit() {
+    let body = String::from_iter((0..300_000).map(|n| format!("<n>{n}</n>")));
+    let text = envelope("", &body);
+    let (packed, mut limits) = (gzip(text.as_bytes()), Limits::default());
+    let headers = [("content-encoding", "gzip")];
+    limits.message_size = text.len();
+    assert!(read(&headers, packed.clone(), &limits) == Ok(body));
+    let cut = packed[..packed.len() - 1].to_vec();
+    assert!(matches!(read(&headers, cut, &limits), Err(Error::Encoding(_))));
+    limits.message_size -= 1;
+    assert_eq!(read(&headers, packed, &limits), Err(Error::TooLarge(text.len() - 1)));
+}
+
+#[test]
 fn every_encoding_gives_the_same_body() {
     let text = envelope("", "<a>café</a>");
     let declared = |name: &str| format!("<?xml version='1.0' encoding='{name}'?>\r\n{text}");
