@@ -6,30 +6,27 @@ use std::time::Instant;
 
 use flate2::Compression;
 use flate2::write::GzEncoder;
+use soapbridge_conformance::harness::bridge::{Bridge, route};
 use soapbridge_conformance::harness::http::{Connection, Message, connect};
 use soapbridge_conformance::harness::parties::{Sink, assert_in_order};
 use soapbridge_conformance::harness::wire::{Soap, order};
 use soapbridge_conformance::harness::{eventually, free_port, url};
 
-use crate::bridge;
 use crate::power_cut::Disk;
+use crate::{PROGRAM, bridge};
 
-fn limit(pid: u32, option: &str) {
-    assert!(
-        Command::new("prlimit")
-            .args(["--pid", &pid.to_string(), option])
-            .status()
-            .unwrap()
-            .success()
-    );
+fn allow_many_connections() {
+    let arguments = ["--pid", &std::process::id().to_string(), "--nofile=4096:"];
+    assert!(Command::new("prlimit").args(arguments).status().unwrap().success());
 }
 
 #[test]
 fn under_a_memory_cap_hostile_messages_are_refused_and_stalled_clients_hold_up_nothing() {
-    limit(std::process::id(), "--nofile=4096:");
-    let sink = Sink::start();
-    let bridge = bridge("soap", "soap", &sink.url(), "");
-    limit(bridge.pid(), "--data=536870912");
+    allow_many_connections();
+    let (sink, port) = (Sink::start(), free_port());
+    let mut bridge = Bridge::configure(PROGRAM, port, &route(port, "soap", "soap", &sink.url()));
+    // From the start: the allocator reserves address space to suit the limit that it finds.
+    bridge.launch_limited("--data=536870912");
     let stall = |index: usize| {
         let mut stream = connect(bridge.port).unwrap();
         let sent = [

@@ -89,10 +89,17 @@ impl Bridge {
 
     /// Starts the daemon, and waits until it is live.
     pub fn launch(&mut self) {
+        self.launch_with(&mut command(self.program, self.folder.path()));
+    }
+
+    /// As [`Self::launch`], under a limit in the words of `prlimit`.
+    pub fn launch_limited(&mut self, limit: &str) {
+        self.launch_with(command("prlimit", self.folder.path()).args([limit, self.program]));
+    }
+
+    fn launch_with(&mut self, program: &mut Command) {
         let log = OpenOptions::new().create(true).append(true).open(self.path("log")).unwrap();
-        let child = self.child.insert(
-            command(self.program, self.folder.path()).arg("run").stderr(log).spawn().unwrap(),
-        );
+        let child = self.child.insert(program.arg("run").stderr(log).spawn().unwrap());
         eventually("the bridge is live", || {
             assert_eq!(child.try_wait().unwrap(), None, "the bridge exited");
             Connection::new(self.admin).exchange(&Message::get("/live")).is_ok()
