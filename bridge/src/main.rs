@@ -25,7 +25,7 @@ use crate::cli::{Cli, Command};
 use crate::failure::{Failure, Result};
 use crate::logging::LogFormat;
 
-/// It takes about an eighth less CPU time for a message than glibc's. Without `no_thp`, it would idle at 35 MiB.
+/// It takes about an eighth less CPU time for a message than glibc's.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

@@ -109,6 +109,7 @@ impl Share {
         if body.size_hint().lower() > message.message_size as u64 {
             return Err(too_large());
         }
+        let announced = body.size_hint().lower() as usize;
         let (mut body, mut whole, started) = (pin!(body), BytesMut::new(), Instant::now());
         loop {
             // Each kibibyte buys a second, so a trickle cannot keep a request open for ever.
@@ -122,12 +123,17 @@ impl Share {
             let frame = frame
                 .map_err(|error| broken(format!("the request broke off: {}", error.into())))?;
             let Ok(mut data) = frame.into_data() else { continue };
-            if whole.len() + data.remaining() > message.message_size {
+            let needed = whole.len() + data.remaining();
+            if needed > message.message_size {
                 return Err(too_large());
             }
-            self.grow_to(whole.len() + data.remaining())?;
+            self.grow_to(needed)?;
             if whole.is_empty() && body.is_end_stream() {
                 return Ok(data.copy_to_bytes(data.remaining()));
+            }
+            if needed > whole.capacity() {
+                // Long strides save copying, but an announced length alone earns no room.
+                whole.reserve(announced.min(needed.saturating_mul(8)).max(needed) - whole.len());
             }
             whole.put(data);
         }
