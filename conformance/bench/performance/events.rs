@@ -57,7 +57,7 @@ pub(crate) fn compare() -> String {
     let mut panels = [
         "Publisher's CPU for an event, ms",
         "Mean delay, all on one machine, ms",
-        "Mean delay, a machine each (simulated), ms",
+        "Mean delay, simulated network, ms",
     ]
     .map(|title| (title, Vec::new()));
     println!(
