@@ -106,10 +106,10 @@ impl Share {
         let too_large = || soap::Error::TooLarge(message.message_size).to_fault();
         let broken =
             |why: String| Fault::new(Code::Sender, why).with_status(StatusCode::REQUEST_TIMEOUT);
-        if body.size_hint().lower() > message.message_size as u64 {
+        let announced = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
+        if announced > message.message_size {
             return Err(too_large());
         }
-        let announced = body.size_hint().lower() as usize;
         let (mut body, mut whole, started) = (pin!(body), BytesMut::new(), Instant::now());
         loop {
             // Each kibibyte buys a second, so a trickle cannot keep a request open for ever.
