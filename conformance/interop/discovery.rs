@@ -2,9 +2,9 @@
 
 use soapbridge_conformance::harness::bridge::Bridge;
 use soapbridge_conformance::harness::eventing::source_route;
-use soapbridge_conformance::harness::eventually;
 use soapbridge_conformance::harness::namespace::Namespace;
 use soapbridge_conformance::harness::peer::{self, PeerServer};
+use soapbridge_conformance::harness::{eventually, mesh};
 
 use crate::PROGRAM;
 
@@ -53,6 +53,17 @@ fn discover_finds_wsdd_wsdiscovery_and_sdc11073() {
     assert!(
         matches!(&find(&["--type", "Computer", "--interface", "10.9.1.1"])[..], [only] if only.starts_with("http://10.9.1.2:5357/"))
     );
+}
+
+#[test]
+fn proxies_become_neighbours_without_a_list_of_peers() {
+    let [here, there] = network();
+    let table = "[discovery]\nmulticast = true\n\
+                 [mesh]\nlisten = '0.0.0.0:7946'\nkey_env = 'CARGO_MANIFEST_DIR'\n\
+                 [proxy]\nlisten = 'http://127.0.0.1:8080'\n";
+    let service = mesh::service("orders", "http://127.0.0.1:8081/orders", "");
+    let _far = here.enter(|| Bridge::launched(PROGRAM, 8080, &format!("{table}{service}")));
+    there.enter(|| mesh::wait_for_route(&Bridge::launched(PROGRAM, 8080, table), Some(1)));
 }
 
 #[test]

@@ -17,6 +17,21 @@ fn table(port: u16, peers: &[u16], is_host: bool) -> String {
     format!("{}[qos]\nrendezvous = {is_host}\n", mesh::table(port, peers))
 }
 
+/// Their mesh ports, and the members. The last four are rendezvous hosts.
+fn eight_members(more: &str) -> ([u16; 8], Vec<Bridge>) {
+    let ports = [(); 8].map(|()| free_port());
+    let members = Vec::from_iter((0..8).map(|at| {
+        let table = table(ports[at], &ports[at.saturating_sub(1)..at], at >= 4);
+        Bridge::launched(PROGRAM, 0, &(table + more))
+    }));
+    for member in &members {
+        eventually("all know the hosts", || {
+            member.api("mesh")["qos"]["hosts"].as_array().unwrap().len() == 4
+        });
+    }
+    (ports, members)
+}
+
 fn publish(provider: &Bridge, service: &str, value: &str) {
     provider.succeed(&[
         "qos",
@@ -66,15 +81,7 @@ impl Drop for Consumer {
 
 #[test]
 fn a_composite_subscription_fires_when_it_should_also_after_its_host_is_killed() {
-    let ports = [(); 8].map(|()| free_port());
-    let mut members = Vec::from_iter((0..8).map(|at| {
-        Bridge::launched(PROGRAM, 0, &table(ports[at], &ports[at.saturating_sub(1)..at], at >= 4))
-    }));
-    for member in &members {
-        eventually("all know the hosts", || {
-            member.api("mesh")["qos"]["hosts"].as_array().unwrap().len() == 4
-        });
-    }
+    let (ports, mut members) = eight_members("");
     let services = ["--service", "a=urn:a", "--service", "b=urn:b", "--service", "c=urn:c"];
     let consumer = Consumer::start(
         &members[0],
@@ -105,6 +112,44 @@ fn a_composite_subscription_fires_when_it_should_also_after_its_host_is_killed()
     step(&members, 1, "ResponseTime=50", None);
     step(&members, 2, "ResponseTime=50.5", Some([json!(50.0), json!(50.5), json!(100.0)]));
     assert_ne!(members[0].api("mesh")["qos"]["served_by"], host);
+}
+
+#[test]
+fn a_subscription_outlives_its_host_and_its_replica_killed_together() {
+    let (_, mut members) = eight_members("");
+    let consumer = Consumer::start(&members[0], &["--service", "a=urn:a", "a.Cost > 5"]);
+    let holders = || {
+        Vec::from_iter((4..8).filter(|&at| {
+            let qos = members[at].api("mesh")["qos"].take();
+            qos["subscriptions_held"] == 1 || qos["replicas_held"] == 1
+        }))
+    };
+    let mut doomed = Vec::new();
+    eventually("two hosts have it", || {
+        doomed = holders();
+        doomed.len() == 2
+    });
+    doomed.into_iter().for_each(|at| members[at].kill());
+    eventually("the others have taken over", || {
+        members[1].api("mesh")["qos"]["hosts"].as_array().unwrap().len() == 2
+    });
+    publish(&members[1], "urn:a", "Cost=6");
+    assert_eq!(consumer.lines(1)[0]["a"]["values"]["Cost"], 6.0);
+}
+
+#[test]
+fn an_overloaded_point_splits_and_every_subscription_still_fires() {
+    let (_, members) = eight_members("split_threshold = 1\n");
+    // Eight owners at five points: some point serves two.
+    let subscribe = |member| Consumer::start(member, &["--service", "a=urn:a", "a.Cost > 5"]);
+    let consumers = Vec::from_iter(members.iter().map(subscribe));
+    eventually("a point has split", || {
+        members.iter().any(|member| member.log().contains("an overloaded point has split"))
+    });
+    publish(&members[0], "urn:a", "Cost=6");
+    for consumer in &consumers {
+        assert_eq!(consumer.lines(1)[0]["a"]["values"]["Cost"], 6.0);
+    }
 }
 
 #[test]
